@@ -1,0 +1,3 @@
+//! The `mbcast` command.
+
+fn main() {}
