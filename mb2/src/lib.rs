@@ -1,1 +1,13 @@
-//! proptest.
+//! MB2 (TS 29.468), the interface between a group communication server and a BM-SC.
+//!
+//! - The values that name and describe a bearer: [`Tmgi`], [`Area`], [`Qos`].
+//! - MB2-U, where each UDP datagram holds one whole IP packet: [`UdpFlow`] writes such packets
+//!   and [`UdpPacket`] reads them. Neither allocates nor does I/O.
+
+mod user_plane;
+mod value;
+
+pub use user_plane::{
+    Checksum, IPV4_UDP_HEADER_LEN, IPV6_UDP_HEADER_LEN, IpPacket, PacketError, UdpFlow, UdpPacket,
+};
+pub use value::{Area, Arp, CellList, Ecgi, FlowId, Plmn, Qos, ServiceArea, Tmgi, ValueError};

@@ -1,0 +1,5 @@
+//! MB2 through its public interface.
+#![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
+
+mod user_plane;
+mod values;
