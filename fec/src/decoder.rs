@@ -1,0 +1,180 @@
+//! Rebuilding one block from the symbols that arrived.
+
+use std::collections::HashSet;
+
+use crate::{Block, SymbolError, buffer::Buffer};
+
+/// Repair symbols held beyond K. Each one about halves the chance that Raptor fails, so only
+/// symbols picked to be useless get this far.
+const SPARE_REPAIR: usize = 64;
+
+/// Decodes one block at a time. Keep it for the next block: its buffers are used again.
+///
+/// A source symbol is copied once, to its place in the block, and a block that loses none costs
+/// nothing more. An erasure code does not notice a corrupted symbol: check the object's digest.
+#[derive(Debug, Default)]
+pub struct BlockDecoder {
+    block: Option<Block>,
+    data: Buffer,
+    arrived: Vec<bool>,
+    source_count: u32,
+    recovered_count: u32,
+    repair: Vec<u8>,
+    repair_ids: Vec<u32>,
+    repair_seen: HashSet<u32>,
+    /// The number of symbols below which decoding cannot succeed.
+    threshold: usize,
+}
+
+impl BlockDecoder {
+    /// A decoder with no block and no memory yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Forgets what it held and begins `block`. This reserves [`Block::padded_size`] bytes.
+    pub fn start(&mut self, block: Block) {
+        self.data.reserve(block.padded_size());
+        self.data[block.size()..block.padded_size()].fill(0);
+        self.arrived.clear();
+        self.arrived.resize(block.symbols() as usize, false);
+        (self.source_count, self.recovered_count) = (0, 0);
+        self.repair.clear();
+        self.repair_ids.clear();
+        self.repair_seen.clear();
+        self.threshold = block.symbols() as usize;
+        self.block = Some(block);
+    }
+
+    /// Takes one symbol. Returns false if it was a duplicate or is not needed.
+    pub fn push(&mut self, esi: u32, symbol: &[u8]) -> Result<bool, SymbolError> {
+        let block = self.block.ok_or(SymbolError::NoBlock)?;
+        block.check_symbol(esi, symbol.len())?;
+        if esi < block.symbols() {
+            let fresh = self.mark_source(esi)?;
+            if fresh {
+                block.write_symbol(&mut self.data, esi, symbol);
+            }
+            return Ok(fresh);
+        }
+        let full = self.repair_ids.len() >= self.arrived.len() + SPARE_REPAIR;
+        if full || self.is_complete() || !self.repair_seen.insert(esi) {
+            return Ok(false);
+        }
+        self.repair_ids.push(esi);
+        self.repair.extend_from_slice(symbol);
+        Ok(true)
+    }
+
+    /// Counts a source symbol as held whose bytes were put in [`data_mut`](Self::data_mut).
+    /// Returns false if it was held already.
+    pub fn mark_source(&mut self, esi: u32) -> Result<bool, SymbolError> {
+        let limit = self.block.as_ref().ok_or(SymbolError::NoBlock)?.symbols();
+        if esi >= limit {
+            return Err(SymbolError::Esi { esi, limit });
+        }
+        if self.has_source(esi) {
+            return Ok(false);
+        }
+        self.arrived[esi as usize] = true;
+        self.source_count += 1;
+        Ok(true)
+    }
+
+    /// Recovers the missing source symbols if it can, and tells whether the block is whole.
+    ///
+    /// It returns at once unless enough symbols have arrived since the last failure, so it can
+    /// be called after every symbol.
+    pub fn decode(&mut self) -> bool {
+        let held = self.source_count as usize + self.repair_ids.len();
+        if let Some(block) = self.block
+            && held >= self.threshold
+            && !self.is_complete()
+        {
+            self.threshold = held + 1;
+            self.recover(&block);
+        }
+        self.is_complete()
+    }
+
+    fn recover(&mut self, block: &Block) {
+        let size = usize::from(block.symbol_size());
+        let source = (0..block.symbols())
+            .filter(|&esi| self.has_source(esi))
+            .map(|esi| {
+                let mut symbol = vec![0; size];
+                block.read_symbol(&self.data, esi, &mut symbol);
+                (esi, symbol)
+            });
+        let repair = self
+            .repair_symbols()
+            .map(|(esi, symbol)| (esi, symbol.to_vec()));
+        if let Some(symbols) = crate::library::decode(block, size, source.chain(repair)) {
+            for (esi, symbol) in (0..).zip(symbols.chunks(size)) {
+                block.write_symbol(&mut self.data, esi, symbol);
+            }
+            self.recovered_count = block.symbols() - self.source_count;
+        }
+    }
+
+    /// Whether every source symbol has arrived or been recovered.
+    pub fn is_complete(&self) -> bool {
+        let held = self.source_count + self.recovered_count;
+        self.block
+            .as_ref()
+            .is_some_and(|block| held == block.symbols())
+    }
+
+    /// The block's bytes in the object's order.
+    ///
+    /// Until the block is whole, only the [pieces](Block::pieces) of the source symbols held mean
+    /// anything. The rest may be bytes of an earlier block.
+    pub fn data(&self) -> &[u8] {
+        &self.data[..self.block.map_or(0, |block| block.size())]
+    }
+
+    /// The block's bytes, to load source symbols from storage: see
+    /// [`mark_source`](Self::mark_source).
+    pub fn data_mut(&mut self) -> &mut [u8] {
+        &mut self.data[..self.block.map_or(0, |block| block.size())]
+    }
+
+    /// Whether this source symbol has arrived or been recovered.
+    pub fn has_source(&self, esi: u32) -> bool {
+        self.arrived
+            .get(esi as usize)
+            .is_some_and(|&arrived| arrived || self.recovered_count > 0)
+    }
+
+    /// The source symbols that arrived.
+    pub fn source_count(&self) -> u32 {
+        self.source_count
+    }
+
+    /// The source symbols that [`decode`](Self::decode) recovered.
+    pub fn recovered_count(&self) -> u32 {
+        self.recovered_count
+    }
+
+    /// The repair symbols held, with their ids, in order of arrival.
+    pub fn repair_symbols(&self) -> impl Iterator<Item = (u32, &[u8])> {
+        let size = self.block.map_or(1, |block| block.symbol_size().into());
+        self.repair_ids
+            .iter()
+            .copied()
+            .zip(self.repair.chunks_exact(size))
+    }
+
+    /// [`Block::needed`] for the symbols held.
+    pub fn needed(&self) -> Vec<u32> {
+        self.block.map_or_else(Vec::new, |block| {
+            let source = (0..block.symbols()).filter(|&esi| self.has_source(esi));
+            block.needed(source.chain(self.repair_ids.iter().copied()))
+        })
+    }
+
+    /// The bytes allocated for symbols and working space.
+    pub fn memory(&self) -> usize {
+        self.data.len() + self.repair.capacity()
+    }
+}
