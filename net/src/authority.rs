@@ -1,0 +1,73 @@
+//! A private certificate authority, for deployments that bring none of their own.
+
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType,
+    ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose,
+};
+
+use crate::tls::invalid;
+use crate::{Tls, TlsError};
+
+/// A certificate and its private key, as PEM.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Credential {
+    /// The certificate.
+    pub certificate: String,
+    /// The private key.
+    pub key: String,
+}
+
+/// Signs certificates that serve for both ends of a connection.
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+impl Authority {
+    /// Makes an authority with a new key.
+    pub fn generate() -> Result<Self, TlsError> {
+        let mut params = CertificateParams::default();
+        params.distinguished_name = common_name("mbcast private authority");
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        let key = KeyPair::generate().map_err(invalid)?;
+        CertifiedIssuer::self_signed(params, key)
+            .map(Self)
+            .map_err(invalid)
+    }
+
+    /// The authority's certificate as PEM: what the other end must trust.
+    pub fn certificate(&self) -> String {
+        self.0.pem()
+    }
+
+    /// Signs a certificate for host names or IP addresses. The first is also the common name.
+    pub fn issue(&self, names: &[&str]) -> Result<Credential, TlsError> {
+        let first = names
+            .first()
+            .ok_or_else(|| invalid("a certificate needs a name"))?;
+        let names: Vec<String> = names.iter().map(|&name| name.into()).collect();
+        let mut params = CertificateParams::new(names).map_err(invalid)?;
+        params.distinguished_name = common_name(first);
+        params.use_authority_key_identifier_extension = true;
+        params.extended_key_usages = vec![
+            ExtendedKeyUsagePurpose::ServerAuth,
+            ExtendedKeyUsagePurpose::ClientAuth,
+        ];
+        let key = KeyPair::generate().map_err(invalid)?;
+        Ok(Credential {
+            certificate: params.signed_by(&key, &self.0).map_err(invalid)?.pem(),
+            key: key.serialize_pem(),
+        })
+    }
+
+    /// An end that trusts this authority and, unless `names` is empty, has a certificate from it.
+    pub fn tls(&self, names: &[&str]) -> Result<Tls, TlsError> {
+        let own = (!names.is_empty()).then(|| self.issue(names)).transpose()?;
+        Tls::from_pem(own.as_ref(), Some(&self.certificate()))
+    }
+}
+
+fn common_name(name: &str) -> DistinguishedName {
+    let mut subject = DistinguishedName::new();
+    subject.push(DnType::CommonName, name);
+    subject
+}

@@ -1,0 +1,151 @@
+//! Accepts connections, up to a limit.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_rustls::TlsAcceptor;
+
+use crate::stream::Transport;
+use crate::{ClientAuth, Stream, Tap, Tls, TlsError};
+
+const DEFAULT_MAX_CONNECTIONS: usize = 20_000;
+/// Connections past the limit that are kept just long enough to be told so.
+const REFUSAL_PLACES: usize = 64;
+const BACKLOG: u32 = 4096;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// An accept error such as a lack of descriptors would otherwise repeat without pause.
+const ERROR_PAUSE: Duration = Duration::from_millis(250);
+
+/// A listening TCP socket.
+#[derive(Debug)]
+pub struct Listener {
+    socket: TcpListener,
+    local: SocketAddr,
+    tls: Option<(Tls, ClientAuth)>,
+    tap: Tap,
+    places: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+}
+
+impl Listener {
+    /// Listens on `addr`, in clear. Must be called inside a tokio runtime. An error names `addr`.
+    pub fn bind(addr: SocketAddr) -> io::Result<Self> {
+        let listen = || {
+            let socket = match addr {
+                SocketAddr::V4(_) => TcpSocket::new_v4()?,
+                SocketAddr::V6(_) => TcpSocket::new_v6()?,
+            };
+            socket.set_reuseaddr(true)?;
+            socket.bind(addr)?;
+            socket.listen(BACKLOG)
+        };
+        let socket = listen()
+            .map_err(|e| io::Error::new(e.kind(), format!("cannot listen on {addr}: {e}")))?;
+        Ok(Self {
+            local: socket.local_addr()?,
+            socket,
+            tls: None,
+            tap: Tap::default(),
+            places: Arc::new(Semaphore::new(DEFAULT_MAX_CONNECTIONS)),
+            refusals: Arc::new(Semaphore::new(REFUSAL_PLACES)),
+        })
+    }
+
+    /// Speaks TLS. Fails if `tls` lacks what `clients` needs.
+    pub fn tls(mut self, tls: Tls, clients: ClientAuth) -> Result<Self, TlsError> {
+        tls.server_config(clients)?;
+        self.tls = Some((tls, clients));
+        Ok(self)
+    }
+
+    /// Records the connections' traffic in `tap`.
+    pub fn tap(mut self, tap: Tap) -> Self {
+        self.tap = tap;
+        self
+    }
+
+    /// Limits the connections open at once; 20,000 by default.
+    pub fn max_connections(mut self, limit: usize) -> Self {
+        self.places = Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS)));
+        self
+    }
+
+    /// The address in use, with the port that the system chose for port 0.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local
+    }
+
+    /// Whether connections use TLS.
+    pub fn is_secure(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Waits for the next connection. Safe to cancel. Passing errors are logged and waited out.
+    pub async fn accept(&self) -> Incoming {
+        loop {
+            let (tcp, addr) = match self.socket.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!(listener = %self.local, %error, "cannot accept a connection");
+                    tokio::time::sleep(ERROR_PAUSE).await;
+                    continue;
+                }
+            };
+            let place = self.places.clone().try_acquire_owned();
+            let over_limit = place.is_err();
+            if let Ok(place) = place.or_else(|_| self.refusals.clone().try_acquire_owned()) {
+                return Incoming {
+                    tcp,
+                    addr,
+                    tls: self.tls.clone(),
+                    tap: self.tap.clone(),
+                    place,
+                    over_limit,
+                };
+            }
+        }
+    }
+}
+
+/// A connection before its handshake. Call [`establish`](Self::establish) in the connection's own
+/// task, so that a slow peer holds up no other.
+#[derive(Debug)]
+pub struct Incoming {
+    tcp: TcpStream,
+    addr: SocketAddr,
+    tls: Option<(Tls, ClientAuth)>,
+    tap: Tap,
+    place: OwnedSemaphorePermit,
+    over_limit: bool,
+}
+
+impl Incoming {
+    /// The other end's address.
+    pub fn peer_addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    /// Whether the listener is full. If so, refuse in the protocol's terms and close.
+    pub fn is_over_limit(&self) -> bool {
+        self.over_limit
+    }
+
+    /// Completes the TLS handshake, if any, within 10 s.
+    pub async fn establish(self) -> io::Result<Stream> {
+        let transport = match self.tls {
+            None => Transport::Plain(self.tcp),
+            Some((tls, clients)) => {
+                let config = tls.server_config(clients).map_err(io::Error::other)?;
+                // Boxed, or every task that awaits this would keep room for the TLS state.
+                let handshake = Box::pin(TlsAcceptor::from(config).accept(self.tcp));
+                let tls = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??;
+                Transport::Tls(Box::new(tls.into()))
+            }
+        };
+        Stream::new(transport, self.tap, Some(self.place))
+    }
+}

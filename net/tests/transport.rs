@@ -1,0 +1,112 @@
+//! Listeners, dialers, HTTP and capture, over loopback.
+#![allow(clippy::unwrap_used)]
+
+use std::io::ErrorKind;
+
+use axum::{Extension, Router, routing::get};
+use mbcast_net::*;
+
+fn listener() -> Listener {
+    Listener::bind("127.0.0.1:0".parse().unwrap()).unwrap()
+}
+
+fn who_am_i(listener: Listener) -> HttpServer {
+    let names = |Extension(peer): Extension<Peer>| async move { peer.names.join(",") };
+    HttpServer::start(listener, Router::new().route("/", get(names)))
+}
+
+async fn fetch(dialer: Dialer, server: &HttpServer) -> Result<(u16, String), HttpError> {
+    let request = http::Request::get(server.base_url()).body(Body::empty());
+    let response = HttpClient::new(dialer).request(request.unwrap()).await?;
+    let status = response.status().as_u16();
+    let body = axum::body::to_bytes(response.into_body(), 1000).await;
+    Ok((status, String::from_utf8(body.unwrap().into()).unwrap()))
+}
+
+#[tokio::test]
+async fn mutual_tls_names_the_client_and_refuses_strangers() {
+    let (ours, theirs) = (
+        Authority::generate().unwrap(),
+        Authority::generate().unwrap(),
+    );
+    let tls = ours.tls(&["127.0.0.1"]).unwrap();
+    let server = who_am_i(listener().tls(tls, ClientAuth::Required).unwrap());
+    let known = Dialer::new().tls(ours.tls(&["CP.example"]).unwrap());
+    assert_eq!(
+        fetch(known, &server).await.unwrap(),
+        (200, "cp.example".into())
+    );
+
+    let forged = theirs.issue(&["cp.example"]).unwrap();
+    for stranger in [
+        ours.tls(&[]).unwrap(),
+        Tls::from_pem(Some(&forged), Some(&ours.certificate())).unwrap(),
+    ] {
+        assert!(fetch(Dialer::new().tls(stranger), &server).await.is_err());
+    }
+}
+
+#[tokio::test]
+async fn a_reload_changes_the_certificate_and_a_bad_one_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut files = TlsFiles::default();
+    files.certificate = Some(dir.path().join("cert.pem"));
+    files.key = Some(dir.path().join("key.pem"));
+    let install = |authority: &Authority| {
+        let own = authority.issue(&["127.0.0.1"]).unwrap();
+        std::fs::write(dir.path().join("cert.pem"), own.certificate).unwrap();
+        std::fs::write(dir.path().join("key.pem"), own.key).unwrap();
+        Dialer::new().tls(authority.tls(&[]).unwrap())
+    };
+    let trusts_old = install(&Authority::generate().unwrap());
+    let tls = Tls::load(&files).unwrap();
+    let server = who_am_i(listener().tls(tls.clone(), ClientAuth::None).unwrap());
+
+    std::fs::write(dir.path().join("key.pem"), "half written").unwrap();
+    assert!(tls.reload().unwrap_err().to_string().contains("`key`"));
+    assert!(fetch(trusts_old.clone(), &server).await.is_ok());
+
+    let trusts_new = install(&Authority::generate().unwrap());
+    tls.reload().unwrap();
+    assert!(fetch(trusts_new, &server).await.is_ok());
+    assert!(fetch(trusts_old, &server).await.is_err());
+}
+
+#[tokio::test]
+async fn a_full_listener_answers_503() {
+    let server = who_am_i(listener().max_connections(1));
+    let _holder = tokio::net::TcpStream::connect(server.local_addr()).await;
+    assert_eq!(fetch(Dialer::new(), &server).await.unwrap().0, 503);
+}
+
+#[tokio::test]
+async fn a_dialer_keeps_to_its_allowed_addresses() {
+    let (allowed, other) = (who_am_i(listener()), who_am_i(listener()));
+    let only = allowed.local_addr();
+    let dialer = Dialer::new().allow(move |_, address| address == only);
+    assert!(fetch(dialer.clone(), &allowed).await.is_ok());
+    let refused = fetch(dialer, &other).await.unwrap_err();
+    assert_eq!(refused.kind(), ErrorKind::PermissionDenied, "{refused}");
+}
+
+#[tokio::test]
+async fn a_capture_shows_a_tls_exchange_once_and_in_clear() {
+    let tap = Tap::default();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let capture = tap.start(file.reopen().unwrap(), Directions::Sent).unwrap();
+    assert!(tap.start(std::io::sink(), Directions::Both).is_err());
+    let tls = Authority::generate().unwrap().tls(&["127.0.0.1"]).unwrap();
+    let secure = listener().tls(tls.clone(), ClientAuth::None).unwrap();
+    let server = who_am_i(secure.tap(tap.clone()));
+    fetch(Dialer::new().tls(tls).tap(tap), &server)
+        .await
+        .unwrap();
+    server.shutdown().await;
+
+    let summary = capture.finish().unwrap();
+    assert_eq!((summary.packets, summary.dropped), (2, 0));
+    let pcap = std::fs::read(file.path()).unwrap();
+    let text = String::from_utf8_lossy(&pcap);
+    assert_eq!(text.matches("GET / HTTP/1.1").count(), 1);
+    assert_eq!(text.matches("HTTP/1.1 200").count(), 1);
+}
