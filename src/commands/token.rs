@@ -1,0 +1,54 @@
+//! `mbcast token`
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mbcast_access::{Scope, SigningKey};
+
+use crate::failure::Failure;
+use crate::units::parse_duration;
+
+/// Issue an access token
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mbcast token sip:unit7@example.org --lifetime 12h")]
+pub(crate) struct Args {
+    /// Who holds it: an MCData ID, a content provider or an operator's name
+    subject: String,
+    /// What it admits its holder to
+    #[arg(long, value_enum, default_value = "user")]
+    role: Role,
+    /// How long it is valid
+    #[arg(long, default_value = "24h", value_parser = parse_duration)]
+    lifetime: Duration,
+    /// The server's data folder
+    #[arg(long, value_name = "DIR", default_value = "mbcast-data")]
+    data: PathBuf,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Role {
+    /// An MCData user
+    User,
+    /// A content provider on xMB
+    Xmb,
+    /// Reads the admin API
+    Viewer,
+    /// Also acts on traffic
+    Operator,
+    /// Also manages users and groups
+    Admin,
+}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let scope = match args.role {
+        Role::User => Scope::User,
+        Role::Xmb => Scope::Xmb,
+        Role::Viewer => Scope::Viewer,
+        Role::Operator => Scope::Operator,
+        Role::Admin => Scope::Admin,
+    };
+    let key = SigningKey::load(&args.data.join("token.key")).map_err(Failure::usage)?;
+    let token = key.issue(&args.subject, scope, args.lifetime);
+    Ok(writeln!(std::io::stdout(), "{token}")?)
+}

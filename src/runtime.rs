@@ -1,0 +1,41 @@
+//! The async runtime and the signals that stop a command.
+
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::failure::Failure;
+
+/// How long blocking work, such as a read of standard input, may delay the exit.
+const EXIT_GRACE: Duration = Duration::from_secs(2);
+
+/// Runs a command's async body on a multi-threaded runtime.
+pub(crate) fn block_on<T>(body: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    raise_descriptor_limit();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(body);
+    runtime.shutdown_timeout(EXIT_GRACE);
+    outcome
+}
+
+/// Catches SIGINT and SIGTERM from this call on. The future resolves at the first of them.
+pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// The usual soft limit of 1,024 descriptors would cap a server at a few hundred clients.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}
