@@ -26,8 +26,8 @@ pub(crate) fn read_text(path: &Path) -> Result<String, Failure> {
 fn decode(bytes: &[u8]) -> Result<String, String> {
     // Without a mark, UTF-16 shows by the zero byte in a first character that is ASCII.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, 1.., ..] => (UTF_16BE, 0),
-        [1.., 0, ..] => (UTF_16LE, 0),
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
