@@ -76,7 +76,7 @@ fn a_key_file_is_made_once_and_a_damaged_one_is_named() {
 
 #[test]
 fn a_providers_token_needs_its_key_issuer_audience_and_time() {
-    let pair = rcgen::KeyPair::generate().unwrap();
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let (x, y) = pair.public_key_raw()[1..].split_at(32);
     let [x, y] = [x, y].map(|half| BASE64_URL_SAFE_NO_PAD.encode(half));
     let set = json!({"keys": [{"kty": "EC", "crv": "P-256", "kid": "k1", "x": x, "y": y}]});

@@ -28,7 +28,7 @@ impl Authority {
         params.distinguished_name = common_name("mbcast private authority");
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = KeyPair::generate().map_err(invalid)?;
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(invalid)?;
         CertifiedIssuer::self_signed(params, key)
             .map(Self)
             .map_err(invalid)
@@ -52,7 +52,7 @@ impl Authority {
             ExtendedKeyUsagePurpose::ServerAuth,
             ExtendedKeyUsagePurpose::ClientAuth,
         ];
-        let key = KeyPair::generate().map_err(invalid)?;
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(invalid)?;
         Ok(Credential {
             certificate: params.signed_by(&key, &self.0).map_err(invalid)?.pem(),
             key: key.serialize_pem(),
