@@ -1,1 +1,5 @@
-//! tempfile.
+//! The built-in BM-SC.
+
+mod mb2;
+
+pub use mb2::{AreaConfig, RadioConfig};
