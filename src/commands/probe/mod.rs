@@ -1,0 +1,20 @@
+//! `mbcast probe`
+
+mod report;
+
+use crate::failure::Failure;
+
+/// Test a BM-SC, ours or anyone's
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mbcast probe mb2 127.0.0.1:3868 --lab")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    interface: Interface,
+}
+
+#[derive(clap::Subcommand)]
+enum Interface {}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    match args.interface {}
+}
