@@ -9,8 +9,11 @@ use crate::octets;
 
 const PATHS: &str = "To-Path: msrp://b:1/x;tcp\r\nFrom-Path: msrp://a:2/y;tcp\r\n";
 
-/// Feeds `wire` in pieces of `step` bytes. Gives each frame's head, body and flag.
-fn frames(wire: &[u8], step: usize) -> Result<Vec<(String, Vec<u8>, Option<Flag>)>, Error> {
+/// A frame's head, body and flag.
+type Found = (String, Vec<u8>, Option<Flag>);
+
+/// Feeds `wire` in pieces of `step` bytes.
+fn frames(wire: &[u8], step: usize) -> Result<Vec<Found>, Error> {
     let (mut parser, mut buffer, mut found) = (Parser::new(), Vec::new(), Vec::new());
     for piece in wire.chunks(step) {
         buffer.extend_from_slice(piece);
