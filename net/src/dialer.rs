@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -71,15 +72,42 @@ impl Dialer {
     /// Connects to a host name or IP address, with TLS if `secure`. An error names the host.
     pub async fn connect(&self, host: &str, port: u16, secure: bool) -> io::Result<Stream> {
         let bare = host.trim_start_matches('[').trim_end_matches(']');
-        // Boxed, or every task that awaits this would keep room for the TLS state.
-        tokio::time::timeout(self.timeout, Box::pin(self.open(bare, port, secure)))
-            .await
-            .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
-            .map_err(|e| io::Error::new(e.kind(), format!("cannot connect to {host}:{port}: {e}")))
+        let open = Box::pin(async {
+            let addresses = tokio::net::lookup_host((bare, port)).await?.collect();
+            self.open(bare, addresses, secure).await
+        });
+        self.in_time(format!("{host}:{port}"), open).await
     }
 
-    async fn open(&self, host: &str, port: u16, secure: bool) -> io::Result<Stream> {
-        let mut addresses: Vec<_> = tokio::net::lookup_host((host, port)).await?.collect();
+    /// Connects to `addr`, with TLS if there is a `server_name` for its certificate to match.
+    pub async fn connect_as(
+        &self,
+        addr: SocketAddr,
+        server_name: Option<&str>,
+    ) -> io::Result<Stream> {
+        let host = server_name.map_or_else(|| addr.ip().to_string(), String::from);
+        let open = Box::pin(self.open(&host, vec![addr], server_name.is_some()));
+        self.in_time(addr.to_string(), open).await
+    }
+
+    /// `open` is boxed, or every task that awaits this would keep room for the TLS state.
+    async fn in_time(
+        &self,
+        peer: String,
+        open: Pin<Box<impl Future<Output = io::Result<Stream>>>>,
+    ) -> io::Result<Stream> {
+        tokio::time::timeout(self.timeout, open)
+            .await
+            .unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
+            .map_err(|e| io::Error::new(e.kind(), format!("cannot connect to {peer}: {e}")))
+    }
+
+    async fn open(
+        &self,
+        host: &str,
+        mut addresses: Vec<SocketAddr>,
+        secure: bool,
+    ) -> io::Result<Stream> {
         if let Some(allowed) = &self.filter {
             addresses.retain(|&address| allowed(host, address));
             if addresses.is_empty() {
