@@ -1,0 +1,78 @@
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+
+use parking_lot::Mutex;
+
+use crate::{Flow, Transport};
+
+/// The port to name when nothing listens: "discard", as in RFC 4145 §4.
+const NO_PORT: u16 = 9;
+/// The cache of source addresses is emptied at this size.
+const MAX_ROUTES: usize = 65_536;
+
+/// The addresses that an endpoint names in `Via` and `Contact`.
+#[derive(Debug)]
+pub(crate) struct LocalAddresses {
+    udp: Option<SocketAddr>,
+    tcp: Option<SocketAddr>,
+    tls: Option<SocketAddr>,
+    routes: Mutex<HashMap<IpAddr, IpAddr>>,
+}
+
+impl LocalAddresses {
+    pub(crate) fn new(
+        udp: Option<SocketAddr>,
+        tcp: Option<SocketAddr>,
+        tls: Option<SocketAddr>,
+    ) -> Self {
+        Self {
+            udp,
+            tcp,
+            tls,
+            routes: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn listener(&self, transport: Transport) -> Option<SocketAddr> {
+        match transport {
+            Transport::Udp => self.udp,
+            Transport::Tcp => self.tcp,
+            Transport::Tls => self.tls,
+        }
+    }
+
+    /// This end's address as the peer of `flow` can reach it.
+    pub(crate) fn of(&self, flow: &Flow) -> SocketAddr {
+        match (&flow.open, self.listener(flow.transport)) {
+            (Some(open), _) => open.local,
+            (None, Some(listener)) if !listener.ip().is_unspecified() => listener,
+            (None, listener) => SocketAddr::new(
+                self.source_for(flow.remote),
+                listener.map_or(NO_PORT, |addr| addr.port()),
+            ),
+        }
+    }
+
+    /// Asks the routing table. Connecting a UDP socket sends nothing.
+    fn source_for(&self, remote: SocketAddr) -> IpAddr {
+        let mut routes = self.routes.lock();
+        if routes.len() >= MAX_ROUTES {
+            routes.clear();
+        }
+        if let Some(known) = routes.get(&remote.ip()) {
+            return *known;
+        }
+        let any: IpAddr = if remote.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        let probe = UdpSocket::bind((any, 0))
+            .and_then(|socket| socket.connect(remote).and_then(|()| socket.local_addr()));
+        probe.map_or(any, |local| {
+            *routes
+                .entry(remote.ip())
+                .or_insert(local.ip().to_canonical())
+        })
+    }
+}

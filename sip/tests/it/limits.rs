@@ -1,0 +1,140 @@
+use std::time::Duration;
+
+use mbcast_sip::{Error, Event, Limits, Response};
+use tokio::io::AsyncWriteExt;
+
+use crate::peer::*;
+
+async fn limited(change: impl FnOnce(&mut Limits)) -> Node {
+    let mut limits = Limits::default();
+    change(&mut limits);
+    Node::with(|builder| builder.limits(limits)).await
+}
+
+#[tokio::test]
+async fn a_bad_request_is_refused_and_the_next_is_served() {
+    let mut node = limited(|limits| limits.max_message_bytes = 1000).await;
+    let mut peer = TcpPeer::connect(node.addr).await;
+    let good = request("MESSAGE", 1, "");
+    for (bad, status) in [
+        (good.replace("Call-ID: call\r\n", ""), 400),
+        (good.replace("1 MESSAGE", "1 INVITE"), 400),
+        (request("MESSAGE", 1, "no colon\r\n"), 400),
+        (request("MESSAGE", 1, "From: <sip:boss@x>\r\n"), 400),
+        (good.replacen("SIP/2.0", "SIP/3.0", 1), 505),
+        (request("MESSAGE", 1, "Require: 100rel\r\n"), 420),
+        (
+            good.replace("Length: 0", "Length: 5000") + &"x".repeat(5000),
+            513,
+        ),
+    ] {
+        peer.send(&bad).await;
+        assert!(
+            peer.recv().await.starts_with(&format!("SIP/2.0 {status} ")),
+            "{bad}"
+        );
+    }
+    peer.send(&good).await;
+    node.request().await.respond(Response::new(202));
+    peer.expect("SIP/2.0 202").await;
+    assert_eq!((node.faults("malformed"), node.faults("too_large")), (5, 1));
+
+    peer.send(&good.replace("Length: 0", "Length: many")).await;
+    assert!(
+        peer.expect("SIP/2.0 400")
+            .await
+            .contains("Content-Length\"")
+    );
+    assert_eq!(peer.recv().await, "");
+}
+
+#[tokio::test]
+async fn a_connection_that_never_finishes_a_message_is_dropped() {
+    let node = Node::with(|builder| builder.round_trip(Duration::from_millis(2))).await;
+    let (mut silent, mut slow) = (
+        TcpPeer::connect(node.addr).await,
+        TcpPeer::connect(node.addr).await,
+    );
+    slow.send("MESSAGE sip:bob@x SIP/2.0\r\n").await;
+    assert_eq!(silent.recv().await + &slow.recv().await, "");
+    assert_eq!(node.faults("slow_message"), 2);
+}
+
+#[tokio::test]
+async fn a_peer_that_never_reads_is_held_to_its_queue_and_delays_nobody() {
+    let mut node = limited(|limits| limits.max_queued_bytes = 100_000).await;
+    let mut stalled = TcpPeer::connect(node.addr).await;
+    stalled.send(&request("REGISTER", 1, "")).await;
+    let flow = node.request().await.flow();
+    // Enough to fill the kernel's buffers too.
+    for _ in 0..600 {
+        drop(node.endpoint.send(message(vec![0; 50_000]), &flow));
+        tokio::task::yield_now().await;
+    }
+    assert!(matches!(
+        node.endpoint.send(message("x"), &flow).await,
+        Err(Error::Overloaded)
+    ));
+
+    // Each of these is refused with a response that repeats its long header.
+    let flood = request(
+        "BYE",
+        2,
+        &format!("Via: SIP/2.0/TCP h;x={}\r\n", "x".repeat(10_000)),
+    )
+    .repeat(3000);
+    tokio::spawn(async move { stalled.0.write_all(flood.as_bytes()).await });
+    until(|| node.endpoint.status().buffered_bytes > 200_000).await;
+
+    let other = Node::start().await;
+    let pending = other.endpoint.send(message("hi"), &node.tcp());
+    node.request().await.respond(Response::new(202));
+    assert_eq!(soon(pending).await.unwrap().status(), 202);
+    assert!(node.endpoint.status().buffered_bytes < 300_000);
+}
+
+#[tokio::test]
+async fn unfinished_messages_share_one_budget() {
+    let mut node = limited(|limits| limits.max_buffered_bytes = 100_000).await;
+    let unfinished =
+        request("MESSAGE", 1, "").replace("Length: 0", "Length: 70000") + &"x".repeat(60_000);
+    let (mut first, mut second) = (
+        TcpPeer::connect(node.addr).await,
+        TcpPeer::connect(node.addr).await,
+    );
+    first.send(&unfinished).await;
+    until(|| node.endpoint.status().buffered_bytes >= 60_000).await;
+    second.send(&unfinished).await;
+    assert!(matches!(
+        soon(node.events.recv()).await,
+        Some(Event::Closed(_))
+    ));
+    assert_eq!(node.faults("buffers_full"), 1);
+    first.send(&"x".repeat(10_000)).await;
+    assert_eq!(node.request().await.body().len(), 70_000);
+}
+
+#[tokio::test]
+async fn past_the_connection_or_transaction_limit_the_answer_is_503() {
+    let mut node =
+        limited(|limits| (limits.max_connections, limits.max_transactions) = (1, 2)).await;
+    let mut first = TcpPeer::connect(node.addr).await;
+    first.send(&request("MESSAGE", 1, "")).await;
+    let _held = node.request().await;
+
+    let mut second = TcpPeer::connect(node.addr).await;
+    second.send(&request("MESSAGE", 1, "")).await;
+    assert_eq!(
+        header(&second.expect("SIP/2.0 503").await, "Retry-After"),
+        "1"
+    );
+    assert_eq!(second.recv().await, "");
+
+    first
+        .send(&(request("MESSAGE", 2, "") + &request("MESSAGE", 3, "")))
+        .await;
+    assert_eq!(
+        header(&first.expect("SIP/2.0 503").await, "CSeq"),
+        "3 MESSAGE"
+    );
+}
