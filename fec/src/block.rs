@@ -169,12 +169,24 @@ impl Block {
     ///
     /// Long runs of missing symbols are preferred, since they make fewer byte ranges.
     pub fn needed(&self, received: impl IntoIterator<Item = u32>) -> Vec<u32> {
-        crate::library::needed(self, received)
+        crate::needed::needed(self, received)
     }
 
     /// Whether the block has repair symbols: some senders make Raptor blocks too small for any.
     pub(crate) fn repairs(&self) -> bool {
         self.code.repairs() && self.symbols >= self.code.min_block_symbols()
+    }
+
+    /// A block with the same equations, no sub-blocks and no padding.
+    pub(crate) fn with_symbol_size(&self, symbol_size: u16) -> Self {
+        Self {
+            size: self.symbols as usize * usize::from(symbol_size),
+            symbol_size,
+            sub_blocks: 1,
+            alignment: 1,
+            widths: Partition::new(symbol_size.into(), 1),
+            ..*self
+        }
     }
 
     pub(crate) fn esi_limit(&self) -> u32 {

@@ -1,36 +1,44 @@
 //! Bytes that are used again from block to block.
 
-/// A buffer that never shrinks and is not cleared between uses.
+use std::{fmt, ops};
+
+use crate::kernel::LANE;
+
+/// A buffer that starts on a cache line, never shrinks, and is not cleared between uses.
 #[derive(Default)]
-pub(crate) struct Buffer(Vec<u8>);
+pub(crate) struct Buffer {
+    bytes: Vec<u8>,
+    start: usize,
+}
 
 impl Buffer {
-    /// Makes room for `len` bytes, whose values are then unspecified.
+    /// Makes room for `len` bytes and one lane more. If it has to grow, the contents are lost.
     pub(crate) fn reserve(&mut self, len: usize) {
-        if self.0.len() < len {
+        if self.len() < len + LANE {
             // Freed first, and zeroed by the allocator: pages count only once they are written.
-            self.0 = Vec::new();
-            self.0 = vec![0; len];
+            self.bytes = Vec::new();
+            self.bytes = vec![0; len + 2 * LANE];
+            self.start = self.bytes.as_ptr().addr().wrapping_neg() % LANE;
         }
     }
 }
 
-impl std::ops::Deref for Buffer {
+impl ops::Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0
+        &self.bytes[self.start..]
     }
 }
 
-impl std::ops::DerefMut for Buffer {
+impl ops::DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
+        &mut self.bytes[self.start..]
     }
 }
 
-impl std::fmt::Debug for Buffer {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Buffer({} bytes)", self.0.len())
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Buffer({} bytes)", self.len())
     }
 }

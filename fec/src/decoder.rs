@@ -2,7 +2,13 @@
 
 use std::collections::HashSet;
 
-use crate::{Block, SymbolError, buffer::Buffer};
+use crate::{
+    Block, Kernel, SymbolError,
+    buffer::Buffer,
+    kernel::{Input, LANE},
+    replay::{Inputs, Replay},
+    solver::{Schedule, Solver},
+};
 
 /// Repair symbols held beyond K. Each one about halves the chance that Raptor fails, so only
 /// symbols picked to be useless get this far.
@@ -24,12 +30,23 @@ pub struct BlockDecoder {
     repair_seen: HashSet<u32>,
     /// The number of symbols below which decoding cannot succeed.
     threshold: usize,
+    /// Kept after a failure, so that the next attempt only adds the symbols that came since.
+    solver: Option<Solver>,
+    replay: Replay,
 }
 
 impl BlockDecoder {
     /// A decoder with no block and no memory yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// A decoder that uses `kernel` rather than the fastest.
+    pub fn with_kernel(kernel: Kernel) -> Self {
+        Self {
+            replay: Replay::new(kernel),
+            ..Self::default()
+        }
     }
 
     /// Forgets what it held and begins `block`. This reserves [`Block::padded_size`] bytes.
@@ -43,6 +60,7 @@ impl BlockDecoder {
         self.repair_ids.clear();
         self.repair_seen.clear();
         self.threshold = block.symbols() as usize;
+        self.solver = None;
         self.block = Some(block);
     }
 
@@ -61,6 +79,9 @@ impl BlockDecoder {
         if full || self.is_complete() || !self.repair_seen.insert(esi) {
             return Ok(false);
         }
+        if let Some(solver) = &mut self.solver {
+            solver.add(esi, Input::Repair(self.repair_ids.len() as u32));
+        }
         self.repair_ids.push(esi);
         self.repair.extend_from_slice(symbol);
         Ok(true)
@@ -75,6 +96,9 @@ impl BlockDecoder {
         }
         if self.has_source(esi) {
             return Ok(false);
+        }
+        if let Some(solver) = &mut self.solver {
+            solver.add(esi, Input::Source(esi));
         }
         self.arrived[esi as usize] = true;
         self.source_count += 1;
@@ -91,30 +115,45 @@ impl BlockDecoder {
             && held >= self.threshold
             && !self.is_complete()
         {
-            self.threshold = held + 1;
-            self.recover(&block);
+            let solver = self
+                .solver
+                .take()
+                .or_else(|| Solver::new(&block, &self.source_ids(true), &self.repair_ids));
+            match solver.as_ref().map(Solver::schedule) {
+                Some(Ok(schedule)) => self.recover(&block, &schedule),
+                Some(Err(lacking)) => (self.threshold, self.solver) = (held + lacking, solver),
+                // The symbols were picked to be slow to solve, so attempts are kept rare.
+                None => self.threshold = held + held / 16,
+            }
         }
         self.is_complete()
     }
 
-    fn recover(&mut self, block: &Block) {
-        let size = usize::from(block.symbol_size());
-        let source = (0..block.symbols())
-            .filter(|&esi| self.has_source(esi))
-            .map(|esi| {
-                let mut symbol = vec![0; size];
-                block.read_symbol(&self.data, esi, &mut symbol);
-                (esi, symbol)
-            });
-        let repair = self
-            .repair_symbols()
-            .map(|(esi, symbol)| (esi, symbol.to_vec()));
-        if let Some(symbols) = crate::library::decode(block, size, source.chain(repair)) {
-            for (esi, symbol) in (0..).zip(symbols.chunks(size)) {
-                block.write_symbol(&mut self.data, esi, symbol);
-            }
-            self.recovered_count = block.symbols() - self.source_count;
+    /// The ids of the source symbols that are held, or of those that are not.
+    fn source_ids(&self, held: bool) -> Vec<u32> {
+        let mut ids = Vec::with_capacity(self.arrived.len());
+        ids.extend((0..self.arrived.len() as u32).filter(|&esi| self.has_source(esi) == held));
+        ids
+    }
+
+    fn recover(&mut self, block: &Block, schedule: &Schedule) {
+        let missing = &self.source_ids(false);
+        let repair_len = self.repair.len();
+        self.repair.resize(repair_len + LANE, 0);
+        self.replay.run(
+            schedule,
+            block,
+            Inputs {
+                source: &self.data,
+                repair: &self.repair,
+            },
+            missing,
+        );
+        self.repair.truncate(repair_len);
+        for (index, &esi) in (0..).zip(missing) {
+            block.write_symbol(&mut self.data, esi, self.replay.symbol(block, index));
         }
+        self.recovered_count = missing.len() as u32;
     }
 
     /// Whether every source symbol has arrived or been recovered.
@@ -167,14 +206,18 @@ impl BlockDecoder {
 
     /// [`Block::needed`] for the symbols held.
     pub fn needed(&self) -> Vec<u32> {
-        self.block.map_or_else(Vec::new, |block| {
-            let source = (0..block.symbols()).filter(|&esi| self.has_source(esi));
-            block.needed(source.chain(self.repair_ids.iter().copied()))
-        })
+        let held = self
+            .source_ids(true)
+            .into_iter()
+            .chain(self.repair_ids.iter().copied());
+        self.block.map_or_else(Vec::new, |block| block.needed(held))
     }
 
     /// The bytes allocated for symbols and working space.
     pub fn memory(&self) -> usize {
-        self.data.len() + self.repair.capacity()
+        self.data.len()
+            + self.repair.capacity()
+            + self.replay.memory()
+            + self.solver.as_ref().map_or(0, Solver::memory)
     }
 }

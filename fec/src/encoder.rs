@@ -1,8 +1,16 @@
 //! Making the symbols of one block.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
-use crate::{Block, EncodeError, Plan, buffer::Buffer};
+use crate::{
+    Block, EncodeError, Kernel, Plan,
+    buffer::Buffer,
+    replay::{Inputs, Replay},
+    solver::Schedule,
+};
+
+/// The work of one step, in loads of a lane: some tens of microseconds.
+const STEP: usize = 40_000;
 
 /// Encodes one block at a time. Keep it for the next block: its buffers are used again.
 ///
@@ -14,7 +22,8 @@ pub struct BlockEncoder {
     block: Option<Block>,
     source: Buffer,
     repair_ids: Range<u32>,
-    repair: Vec<u8>,
+    schedule: Option<Arc<Schedule>>,
+    replay: Replay,
     ready: bool,
 }
 
@@ -22,6 +31,14 @@ impl BlockEncoder {
     /// An encoder with no block and no memory yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// An encoder that uses `kernel` rather than the fastest.
+    pub fn with_kernel(kernel: Kernel) -> Self {
+        Self {
+            replay: Replay::new(kernel),
+            ..Self::default()
+        }
     }
 
     /// Begins block `sbn`, for which the repair symbols `repair` will be made.
@@ -45,7 +62,16 @@ impl BlockEncoder {
         self.source[block.size()..block.padded_size()].fill(0);
         self.block = Some(block);
         self.ready = repair.is_empty();
-        self.repair_ids = repair;
+        let schedule = plan.schedule(&block);
+        if repair == self.repair_ids
+            && schedule.map(Arc::as_ptr) == self.schedule.as_ref().map(Arc::as_ptr)
+        {
+            self.replay.rewind();
+        } else {
+            self.replay.start(repair.len() as u32);
+            self.schedule = schedule.cloned();
+            self.repair_ids = repair;
+        }
         Ok(block)
     }
 
@@ -59,22 +85,27 @@ impl BlockEncoder {
         &self.source[..self.block.map_or(0, |block| block.size())]
     }
 
-    /// Does a slice of the work, and tells whether the repair symbols are ready.
+    /// Does some tens of microseconds of the work, whatever the size of the block, and tells
+    /// whether the repair symbols are ready.
     pub fn step(&mut self) -> bool {
-        if let (Some(block), false) = (&self.block, self.ready) {
-            let mut symbols = vec![0; block.padded_size()];
-            for (esi, symbol) in (0..).zip(symbols.chunks_mut(block.symbol_size().into())) {
-                block.read_symbol(&self.source, esi, symbol);
-            }
-            self.repair = crate::library::encode(block, &symbols, self.repair_ids.clone());
-            self.ready = true;
-        }
-        true
+        self.work(STEP)
     }
 
     /// Does all the remaining steps.
     pub fn finish(&mut self) {
-        while !self.step() {}
+        while !self.work(usize::MAX) {}
+    }
+
+    fn work(&mut self, budget: usize) -> bool {
+        if let (Some(block), Some(schedule), false) = (&self.block, &self.schedule, self.ready) {
+            let inputs = Inputs {
+                source: &self.source,
+                repair: &[],
+            };
+            let esi = |index| self.repair_ids.start + index;
+            self.ready = self.replay.step(schedule, block, inputs, esi, budget);
+        }
+        self.is_ready()
     }
 
     /// Whether no step remains.
@@ -99,8 +130,7 @@ impl BlockEncoder {
         } else if !self.repair_ids.contains(&esi) {
             return Err(EncodeError::NoSuchSymbol(esi));
         } else if self.is_ready() {
-            let index = (esi - self.repair_ids.start) as usize;
-            out.copy_from_slice(&self.repair[index * len..][..len]);
+            out.copy_from_slice(self.replay.symbol(block, esi - self.repair_ids.start));
         } else {
             return Err(EncodeError::NotReady);
         }

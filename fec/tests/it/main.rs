@@ -1,6 +1,8 @@
 //! The crate through its public API.
 
 mod geometry;
+mod libraries;
+mod needed;
 mod refusals;
 mod support;
 mod transfer;
