@@ -3,10 +3,17 @@
 //! - The values that name and describe a bearer: [`Tmgi`], [`Area`], [`Qos`].
 //! - MB2-U, where each UDP datagram holds one whole IP packet: [`UdpFlow`] writes such packets
 //!   and [`UdpPacket`] reads them. Neither allocates nor does I/O.
+//! - [`GcsAs`], the server's end of MB2-C, which keeps a set of bearers up.
+//! - [`control_plane`], the messages of MB2-C, for a BM-SC or a test tool.
 
+pub mod control_plane;
+mod gcs;
 mod user_plane;
 mod value;
 
+pub use gcs::{
+    ActiveBearer, BearerSpec, BearerState, DownReason, GcsAs, GcsBuilder, GcsConfig, GcsStatus,
+};
 pub use user_plane::{
     Checksum, IPV4_UDP_HEADER_LEN, IPV6_UDP_HEADER_LEN, IpPacket, PacketError, UdpFlow, UdpPacket,
 };

@@ -132,10 +132,7 @@ impl Driver {
                         let _ = reply.send(result);
                     }
                 }
-                PeerEvent::Rejected(violation) => {
-                    tracing::debug!(address = %self.transport.addr, %violation, "request refused");
-                    self.shared.metrics.error("malformed-request");
-                }
+                PeerEvent::Rejected(violation) => self.shared.metrics.refused(&violation),
                 PeerEvent::StrayAnswer => self.shared.metrics.error("stray-answer"),
                 PeerEvent::Closed(reason) => return Some(reason),
             }

@@ -5,6 +5,8 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::{ResultCode, Violation};
+
 type ByReason = Family<[(&'static str, &'static str); 1], Counter>;
 
 #[derive(Default)]
@@ -21,6 +23,18 @@ impl Metrics {
 
     pub(super) fn error(&self, reason: &'static str) {
         self.errors.get_or_create(&[("reason", reason)]).inc();
+    }
+
+    pub(super) fn refused(&self, violation: &Violation) {
+        tracing::debug!(%violation, "Diameter request refused");
+        self.error(match violation.result() {
+            ResultCode::AUTHORIZATION_REJECTED => "not-authorised",
+            ResultCode::UNABLE_TO_DELIVER | ResultCode::REALM_NOT_SERVED => "misrouted",
+            ResultCode::UNKNOWN_SESSION_ID => "unknown-session",
+            ResultCode::TOO_BUSY | ResultCode::RESOURCES_EXCEEDED => "busy",
+            ResultCode::UNABLE_TO_COMPLY => "unable",
+            _ => "malformed-request",
+        });
     }
 
     pub(super) fn register(&self, registry: &mut Registry) {

@@ -18,7 +18,7 @@ use tokio_util::task::TaskTracker;
 pub use connection::{Connection, Incoming};
 pub use link::{LinkState, Target};
 
-use crate::{CloseReason, Identity, Node, Peer};
+use crate::{CloseReason, Identity, Node, Peer, Violation};
 use driver::now;
 use metrics::Metrics;
 
@@ -113,6 +113,11 @@ impl Endpoint {
     /// The open connections, oldest first.
     pub fn connections(&self) -> Vec<Connection> {
         self.0.open.lock().clone()
+    }
+
+    /// Counts a request that the application answered with an error.
+    pub fn count_refusal(&self, violation: &Violation) {
+        self.0.metrics.refused(violation);
     }
 
     /// Adds the endpoint's counters, under the prefix `diameter`.

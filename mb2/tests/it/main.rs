@@ -1,5 +1,6 @@
 //! MB2 through its public interface.
 #![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
 
+mod messages;
 mod user_plane;
 mod values;

@@ -1,0 +1,104 @@
+//! What the handle and its task tell each other. Both ways, only the latest word on a bearer is kept.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+use serde::Serialize;
+
+use super::{BearerSpec, BearerState, DownReason};
+
+/// How a GCS AS stands with its BM-SC.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct GcsStatus {
+    /// The address that is dialled.
+    pub peer: String,
+    /// Whether the BM-SC answers.
+    pub connected: bool,
+    /// The BM-SC's Diameter name, once it has answered.
+    pub bmsc: Option<String>,
+    /// Why it does not answer.
+    pub problem: Option<String>,
+    /// Each wanted bearer, by name.
+    pub bearers: BTreeMap<String, BearerState>,
+}
+
+#[derive(Default)]
+pub(super) struct Board {
+    pub(super) status: GcsStatus,
+    /// Wishes that the task has yet to take; none removes the bearer.
+    pub(super) wishes: BTreeMap<String, Option<BearerSpec>>,
+    /// Bearers whose state the handle has yet to take.
+    changed: BTreeSet<String>,
+    pub(super) finished: bool,
+    up: Gauge,
+    downs: Family<[(&'static str, &'static str); 1], Counter>,
+}
+
+impl Board {
+    pub(super) fn wish(&mut self, name: &str, spec: Option<BearerSpec>) {
+        if spec.is_some() {
+            let pending = BearerState::Down(DownReason::Pending);
+            self.status
+                .bearers
+                .entry(name.to_owned())
+                .or_insert(pending);
+        } else {
+            self.status.bearers.remove(name);
+            self.changed.remove(name);
+        }
+        self.wishes.insert(name.to_owned(), spec);
+    }
+
+    /// Records the states, and tells whether any is new.
+    pub(super) fn publish<'a>(
+        &mut self,
+        states: impl Iterator<Item = (&'a str, BearerState)>,
+    ) -> bool {
+        let mut up = 0;
+        for (name, state) in states {
+            up += i64::from(matches!(state, BearerState::Up(_)));
+            let Some(known) = self
+                .status
+                .bearers
+                .get_mut(name)
+                .filter(|known| **known != state)
+            else {
+                continue;
+            };
+            match &state {
+                BearerState::Up(bearer) => {
+                    tracing::info!(name, tmgi = %bearer.tmgi, address = %bearer.address, "bearer is up");
+                }
+                BearerState::Down(reason) => {
+                    tracing::info!(name, %reason, "bearer is down");
+                    self.downs
+                        .get_or_create(&[("reason", reason.label())])
+                        .inc();
+                }
+            }
+            *known = state;
+            self.changed.insert(name.to_owned());
+        }
+        self.up.set(up);
+        !self.changed.is_empty()
+    }
+
+    pub(super) fn pop_change(&mut self) -> Option<(String, BearerState)> {
+        let name = self.changed.pop_first()?;
+        let state = self.status.bearers.get(&name)?.clone();
+        Some((name, state))
+    }
+
+    pub(super) fn register_metrics(&self, registry: &mut Registry) {
+        registry.register("bearers_up", "Bearers that carry traffic", self.up.clone());
+        registry.register(
+            "bearer_downs",
+            "Times that a bearer was reported down",
+            self.downs.clone(),
+        );
+    }
+}

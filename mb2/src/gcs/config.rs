@@ -1,0 +1,72 @@
+//! How a GCS AS reaches its BM-SC.
+
+use std::time::Duration;
+
+use mbcast_diameter::{Identity, Target, Timers};
+use serde::{Deserialize, Serialize};
+
+/// The settings of a [`GcsAs`](super::GcsAs).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct GcsConfig {
+    /// `host:port` of the BM-SC, or of a Diameter relay that leads to it.
+    pub peer: String,
+    /// Whether to connect with TLS.
+    pub tls: bool,
+    /// This server's Diameter name, by which the BM-SC knows it.
+    pub origin_host: String,
+    /// This server's Diameter realm.
+    pub origin_realm: String,
+    /// The BM-SC's realm; by default, that of the peer.
+    pub destination_realm: Option<String>,
+    /// The BM-SC's name; by default, whichever node answers first.
+    pub destination_host: Option<String>,
+    /// How often to ask an idle BM-SC whether it has restarted.
+    #[serde(with = "humantime_serde")]
+    pub heartbeat: Duration,
+    /// How long bearers still count as up while the BM-SC cannot be reached.
+    #[serde(with = "humantime_serde")]
+    pub hold: Duration,
+    /// The timers of the Diameter connection.
+    pub timers: Timers,
+}
+
+impl Default for GcsConfig {
+    fn default() -> Self {
+        Self {
+            peer: "127.0.0.1:3868".to_owned(),
+            tls: false,
+            origin_host: "mcdata.lab.example".to_owned(),
+            origin_realm: "lab.example".to_owned(),
+            destination_realm: None,
+            destination_host: None,
+            heartbeat: Duration::from_secs(10),
+            hold: Duration::from_secs(3),
+            timers: Timers::default(),
+        }
+    }
+}
+
+impl GcsConfig {
+    /// Names the first setting that cannot work.
+    pub fn validate(&self) -> Result<(), String> {
+        self.target().map(drop)
+    }
+
+    pub(super) fn target(&self) -> Result<Target, String> {
+        let mut names = [&self.origin_host, &self.origin_realm]
+            .into_iter()
+            .chain(&self.destination_realm)
+            .chain(&self.destination_host);
+        if let Some(name) = names.find(|name| !Identity::is_name(name)) {
+            return Err(format!("{name:?} is not a Diameter host or realm"));
+        }
+        let day = Duration::from_secs(86_400);
+        if !(Duration::from_millis(10)..=day).contains(&self.heartbeat) || self.hold > day {
+            return Err("heartbeat must be from 10ms to 1day, and hold at most 1day".to_owned());
+        }
+        self.timers.validate()?;
+        Target::parse(&self.peer, self.tls)
+    }
+}
