@@ -17,6 +17,8 @@ use crate::sender::digest_range;
 
 /// Pieces of repair data that may wait for the rest of their symbols: a few megabytes.
 const MAX_REPAIR_PIECES: usize = 1 << 17;
+/// Bytes hashed late for each block decoded, at least: milliseconds, which a socket buffer covers.
+const CATCH_UP: u64 = 1 << 20;
 
 pub(super) struct Download {
     pub(super) oti: Oti,
@@ -206,17 +208,18 @@ impl Download {
                 md5.update(decoder.data());
                 self.hashed = block.range().end;
             }
-            self.hash_prefix()?;
+            self.hash_prefix(CATCH_UP.max(4 * block.size() as u64))?;
         }
         Ok(())
     }
 
-    /// Reads back the blocks that were decoded before their turn in the digest.
-    fn hash_prefix(&mut self) -> io::Result<()> {
+    /// Reads back up to `limit` bytes of the blocks that were decoded before their turn in the digest.
+    fn hash_prefix(&mut self, limit: u64) -> io::Result<()> {
         let end = self
             .oti
             .block(self.next_block)
             .map_or(self.progress.length, |block| block.range().start);
+        let end = end.min(self.hashed.saturating_add(limit));
         if let Some(md5) = self.md5.as_mut().filter(|_| self.hashed < end) {
             digest_range(md5, self.store.content()?, self.hashed..end)?;
             self.hashed = end;
@@ -227,7 +230,7 @@ impl Download {
     /// The digest of the whole content.
     pub(super) fn digest(&mut self) -> io::Result<[u8; 16]> {
         self.md5.get_or_insert_with(Md5::new);
-        self.hash_prefix()?;
+        self.hash_prefix(u64::MAX)?;
         Ok(self.md5.clone().unwrap_or_default().finalize().into())
     }
 
@@ -280,15 +283,15 @@ impl Download {
         Ok(ranges)
     }
 
-    /// Takes repair data that lies within one block.
+    /// Takes repair data that lies within one block, and counts the symbols that it completes.
     pub(super) fn repair(
         &mut self,
         block: &Block,
         offset: u64,
         bytes: &[u8],
-    ) -> Result<(), ReceiveError> {
+    ) -> Result<u64, ReceiveError> {
         if self.is_decoded(block.sbn()) {
-            return Ok(());
+            return Ok(0);
         }
         if self.repaired.len() >= MAX_REPAIR_PIECES {
             return Err(ReceiveError::RepairFragmented);
@@ -297,7 +300,7 @@ impl Download {
         self.store.content()?.write_all_at(bytes, offset)?;
         let range = offset..offset + bytes.len() as u64;
         self.repaired.insert(range.clone());
-        let mut symbol = Vec::new();
+        let (mut symbol, mut completed) = (Vec::new(), 0);
         for esi in symbols_in(block, range) {
             if !self.open_block(block)?.lacks_source(esi)
                 || !block.pieces(esi).all(|piece| self.repaired.covers(&piece))
@@ -312,9 +315,9 @@ impl Download {
                     .content()?
                     .read_exact_at(&mut symbol[at..], piece.start)?;
             }
-            self.insert(block, esi, &symbol, true)?;
+            completed += u64::from(self.insert(block, esi, &symbol, true)?);
         }
-        Ok(())
+        Ok(completed)
     }
 }
 

@@ -139,6 +139,8 @@ pub struct ReceiverStats {
     pub malformed_packets: u64,
     /// Packets with another TSI than the configured one.
     pub foreign_packets: u64,
+    /// Symbols, from broadcast or repair, that were not held before.
+    pub new_symbols: u64,
     /// Symbols that were already held, or no longer needed.
     pub redundant_symbols: u64,
     /// Packets that no valid FDT described when they came.

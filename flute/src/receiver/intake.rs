@@ -186,8 +186,10 @@ impl Receiver {
                     return Ok(());
                 };
                 for (esi, symbol) in symbols {
-                    self.stats.redundant_symbols +=
-                        u64::from(!download.insert(&block, esi, symbol, false)?);
+                    match download.insert(&block, esi, symbol, false)? {
+                        true => self.stats.new_symbols += 1,
+                        false => self.stats.redundant_symbols += 1,
+                    }
                 }
                 Ok(())
             })

@@ -222,7 +222,7 @@ impl Receiver {
                         .ok_or(ReceiveError::RepairOutOfRange(offset))?;
                     let piece = &bytes[..bytes.len().min((block.range().end - offset) as usize)];
                     download.used = clock;
-                    download.repair(&block, offset, piece)?;
+                    self.stats.new_symbols += download.repair(&block, offset, piece)?;
                     // A long answer would otherwise pile up until the caller polls.
                     download.decode(&mut self.decoder)?;
                     Ok(piece.len())
