@@ -89,10 +89,20 @@ fn unpack(bytes: &[u8]) -> Result<Vec<u8>, String> {
     } else {
         bytes
     };
-    Ok(match encoding_rs::Encoding::for_bom(bytes) {
+    let mut document: Vec<u8> = match encoding_rs::Encoding::for_bom(bytes) {
         Some(_) => xml::decode(bytes)?.trim_start().into(),
         None => bytes.trim_ascii_start().into(),
-    })
+    };
+    if document.is_empty() {
+        return Err("it is empty".into());
+    }
+    if !document.contains(&b'\n') {
+        document
+            .iter_mut()
+            .filter(|byte| **byte == b'\r')
+            .for_each(|byte| *byte = b'\n');
+    }
+    Ok(document)
 }
 
 fn in_part(part: &Part, reason: String) -> SaError {

@@ -78,6 +78,7 @@ fn an_sa_file_reads_the_same_however_it_was_saved() {
         text.clone().into(),
         gzip.finish().unwrap(),
         utf16,
+        text.replace("\r\n", "\r").into(),
         deployed.into(),
         format!("\u{feff}\n{text}").into(),
     ] {
