@@ -1,0 +1,126 @@
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use mbcast_access::Verifier;
+use mbcast_net::{ClientAuth, HttpServer, Listener, Tap, Tls};
+use mbcast_storage::Database;
+use object_store::ObjectStore;
+
+use crate::blobs::Blobs;
+use crate::counters::Counters;
+use crate::files::Files;
+use crate::web::Service;
+use crate::{Config, ContentStore, Error, MessageStore};
+
+/// Sets up a [`ContentStore`].
+#[derive(Debug)]
+#[must_use]
+pub struct Builder {
+    config: Config,
+    database: Database,
+    verifier: Verifier,
+    folder: PathBuf,
+    objects: Option<Arc<dyn ObjectStore>>,
+    tap: Tap,
+    tls: Option<Tls>,
+}
+
+impl Builder {
+    pub(crate) fn new(
+        config: Config,
+        database: Database,
+        verifier: Verifier,
+        folder: PathBuf,
+    ) -> Self {
+        Self {
+            config,
+            database,
+            verifier,
+            folder,
+            objects: None,
+            tap: Tap::default(),
+            tls: None,
+        }
+    }
+
+    /// Records the traffic in `tap`.
+    pub fn tap(mut self, tap: Tap) -> Self {
+        self.tap = tap;
+        self
+    }
+
+    /// Serves HTTPS.
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Some(tls);
+        self
+    }
+
+    /// Keeps the files' bytes in `objects` rather than in the folder.
+    pub fn object_store(mut self, objects: Arc<dyn ObjectStore>) -> Self {
+        self.objects = Some(objects);
+        self
+    }
+
+    /// Clears away what an earlier run left unfinished, and starts serving.
+    pub async fn start(self) -> Result<ContentStore, Error> {
+        let Self {
+            config,
+            database,
+            verifier,
+            ..
+        } = self;
+        check(&config, &verifier)?;
+        let mut listener = Listener::bind(config.listen)
+            .map_err(Error::other)?
+            .tap(self.tap);
+        if let Some(tls) = self.tls {
+            listener = listener
+                .tls(tls, ClientAuth::None)
+                .map_err(|error| Error::Config(error.to_string()))?;
+        }
+        let base_url = match &config.public_url {
+            Some(url) => url.as_str().trim_end_matches('/').to_owned(),
+            None if listener.is_secure() => format!("https://{}", listener.local_addr()),
+            None => format!("http://{}", listener.local_addr()),
+        };
+        let counters = Arc::new(Counters::default());
+        let blobs = Blobs::open(
+            self.objects,
+            self.folder,
+            database.clone(),
+            config.cache_bytes,
+        )
+        .await?;
+        let files = Files::open(
+            database.clone(),
+            blobs,
+            counters,
+            &config,
+            &base_url,
+            verifier.is_lab(),
+        )
+        .await?;
+        let messages = MessageStore::open(database, files.clone(), &config).await?;
+        let service = Arc::new(Service::new(files, messages, verifier, &config, base_url));
+        let server = HttpServer::start(listener, service.routes());
+        Ok(ContentStore::new(service, server))
+    }
+}
+
+fn check(config: &Config, verifier: &Verifier) -> Result<(), Error> {
+    let is_base = |url: &url::Url| {
+        matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
+    };
+    let fault = if verifier.is_lab() && !config.listen.ip().is_loopback() {
+        "in lab mode the content store listens only on loopback"
+    } else if config.listen.ip().is_unspecified() && config.public_url.is_none() {
+        "the content store listens on every address, so public-url must say which one file URLs name"
+    } else if !config.public_url.as_ref().is_none_or(is_base) {
+        "public-url must be an http or https URL without a query"
+    } else if config.max_downloads == 0 || config.max_uploads == 0 {
+        "max-downloads and max-uploads must be at least 1"
+    } else {
+        return Ok(());
+    };
+    Err(Error::Config(fault.into()))
+}

@@ -1,0 +1,103 @@
+//! `GET`, `HEAD` and `DELETE` of a file (TS 24.282 10.2.3.2 and 6.7.3; TS 23.282 7.5.2.8).
+
+use std::sync::Arc;
+
+use axum::extract::Request;
+use http::request::Parts;
+use mbcast_access::TokenError;
+use subtle::ConstantTimeEq;
+
+use super::representation::Representation;
+use super::{Answer, Refusal, Service, no_content, query};
+use crate::files::File;
+use crate::{Cause, Error};
+
+pub(super) async fn download(service: &Service, request: Request) -> Answer {
+    let (head, _) = request.into_parts();
+    let (file, emergency) = match query(&head.uri, "key") {
+        Some(key) => {
+            let file = named_file(service, &head).await?;
+            if !bool::from(key.as_bytes().ct_eq(file.pull_key.as_bytes())) {
+                return Err(Refusal::forbidden("the key is not this file's"));
+            }
+            let emergency = in_emergency(service, &file.info.owner, &file);
+            (file, emergency)
+        }
+        None => {
+            let user = service.user_or_anonymous(&head.headers)?;
+            let file = named_file(service, &head).await?;
+            if !file.may_read(&user) {
+                return Err(refuse(
+                    service,
+                    &user,
+                    "only the file's owner and recipients may download it",
+                ));
+            }
+            let emergency = in_emergency(service, &user, &file);
+            (file, emergency)
+        }
+    };
+    let info = &*file.info;
+    let representation = Representation {
+        content_type: &info.content_type,
+        name: info.name.as_deref(),
+        size: info.size,
+        sha256: &info.sha256,
+    };
+    representation
+        .serve(service, &head, service.files.reader(&file), emergency)
+        .await
+}
+
+pub(super) async fn remove(service: &Service, request: Request) -> Answer {
+    let (head, _) = request.into_parts();
+    let user = service.user_or_anonymous(&head.headers)?;
+    let file = named_file(service, &head).await?;
+    if file.info.owner != user
+        && !service
+            .policy()
+            .is_some_and(|policy| policy.may_remove(&user, &file.info))
+    {
+        return Err(refuse(
+            service,
+            &user,
+            "only the file's owner or an authorised user may remove it",
+        ));
+    }
+    match service
+        .files
+        .remove(file.info.id, Cause::Removed { by: Some(user) })
+        .await?
+    {
+        true => no_content(),
+        false => Err(Error::NotFound.into()),
+    }
+}
+
+async fn named_file(service: &Service, head: &Parts) -> Result<Arc<File>, Error> {
+    service
+        .files
+        .get(
+            head.uri
+                .path()
+                .rsplit('/')
+                .next()
+                .unwrap_or_default()
+                .parse()?,
+        )
+        .await
+}
+
+fn in_emergency(service: &Service, user: &str, file: &File) -> bool {
+    service
+        .policy()
+        .is_some_and(|policy| policy.in_emergency(user, &file.info))
+}
+
+fn refuse(service: &Service, user: &str, why: &str) -> Refusal {
+    if service.is_anonymous(user) {
+        TokenError::Missing.into()
+    } else {
+        Refusal::forbidden(why)
+    }
+}

@@ -1,0 +1,161 @@
+//! The HTTP interface of both stores.
+
+mod download;
+mod inflow;
+mod objects;
+mod range;
+mod refusal;
+mod representation;
+mod search;
+mod upload;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::response::Response;
+use axum::routing::{get, post};
+use http::{HeaderMap, StatusCode};
+use mbcast_access::{Scope, TokenError, Verifier};
+use parking_lot::RwLock;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::files::{ANONYMOUS, Files};
+use crate::{Config, MessageStore, Policy};
+use refusal::Refusal;
+
+/// How long a transfer waits for its turn before it is told to come back.
+const TURN_WAIT: Duration = Duration::from_secs(20);
+
+type Answer = Result<Response, Refusal>;
+
+pub(crate) struct Service {
+    pub(crate) files: Arc<Files>,
+    pub(crate) messages: MessageStore,
+    pub(crate) policy: RwLock<Option<Arc<dyn Policy>>>,
+    verifier: Verifier,
+    base_url: String,
+    downloads: Turns,
+    uploads: Turns,
+}
+
+/// Makes a route's handler from a function of the service and the request.
+macro_rules! handler {
+    ($function:path) => {
+        |State(service): State<Arc<Service>>, request: axum::extract::Request| async move {
+            let answer = $function(&service, request).await;
+            answer.unwrap_or_else(|refusal| refusal.into_response(&service.files.counters))
+        }
+    };
+}
+use handler;
+
+impl Service {
+    pub(crate) fn new(
+        files: Arc<Files>,
+        messages: MessageStore,
+        verifier: Verifier,
+        config: &Config,
+        base_url: String,
+    ) -> Self {
+        let (downloads, uploads) = (
+            Turns::new(config.max_downloads),
+            Turns::new(config.max_uploads),
+        );
+        Self {
+            files,
+            messages,
+            policy: RwLock::default(),
+            verifier,
+            base_url,
+            downloads,
+            uploads,
+        }
+    }
+
+    pub(crate) fn routes(self: &Arc<Self>) -> Router {
+        Router::new()
+            .route("/files", post(handler!(upload::upload)))
+            .route("/files/", post(handler!(upload::upload)))
+            .route(
+                "/files/{id}",
+                get(handler!(download::download)).delete(handler!(download::remove)),
+            )
+            .merge(objects::routes())
+            .fallback(handler!(unknown))
+            .with_state(self.clone())
+    }
+
+    /// The MCData ID in the request's token.
+    fn user(&self, headers: &HeaderMap) -> Result<String, Refusal> {
+        Ok(self.verifier.verify_bearer(headers, Scope::User)?.subject)
+    }
+
+    /// As [`user`](Self::user), but lab mode admits a request without a token.
+    fn user_or_anonymous(&self, headers: &HeaderMap) -> Result<String, Refusal> {
+        match self.verifier.verify_bearer(headers, Scope::User) {
+            Err(TokenError::Missing) if self.verifier.is_lab() => Ok(ANONYMOUS.into()),
+            verified => Ok(verified?.subject),
+        }
+    }
+
+    fn is_anonymous(&self, user: &str) -> bool {
+        self.verifier.is_lab() && user == ANONYMOUS
+    }
+
+    fn policy(&self) -> Option<Arc<dyn Policy>> {
+        self.policy.read().clone()
+    }
+}
+
+async fn unknown(_: &Service, _: axum::extract::Request) -> Answer {
+    Err(Refusal::not_found("no such resource"))
+}
+
+fn json(status: StatusCode, value: serde_json::Value) -> Response {
+    axum::response::IntoResponse::into_response((status, axum::Json(value)))
+}
+
+/// A 201 for the resource at `url`.
+fn created(url: &str, description: serde_json::Value) -> Answer {
+    let mut response = json(StatusCode::CREATED, description);
+    response.headers_mut().insert(
+        http::header::LOCATION,
+        url.parse().map_err(crate::Error::other)?,
+    );
+    Ok(response)
+}
+
+fn no_content() -> Answer {
+    Ok(axum::response::IntoResponse::into_response(
+        StatusCode::NO_CONTENT,
+    ))
+}
+
+/// The value of a query parameter.
+fn query(uri: &http::Uri, name: &str) -> Option<String> {
+    url::form_urlencoded::parse(uri.query()?.as_bytes())
+        .find(|(key, _)| key == name)
+        .map(|(_, value)| value.into())
+}
+
+/// Bounds the transfers in progress, first come first served.
+struct Turns(Arc<Semaphore>);
+
+impl Turns {
+    fn new(limit: usize) -> Self {
+        Self(Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))))
+    }
+
+    /// An emergency needs no turn.
+    async fn take(&self, emergency: bool) -> Result<Option<OwnedSemaphorePermit>, Refusal> {
+        if emergency {
+            return Ok(None);
+        }
+        match tokio::time::timeout(TURN_WAIT, self.0.clone().acquire_owned()).await {
+            Ok(Ok(turn)) => Ok(Some(turn)),
+            _ => Err(Refusal::busy("too many transfers are in progress")),
+        }
+    }
+}

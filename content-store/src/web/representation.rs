@@ -1,0 +1,254 @@
+//! Answers a `GET` or `HEAD` of stored bytes: conditions and ranges (RFC 9110 §13, §14).
+
+use std::io::Write;
+use std::ops::Range;
+
+use axum::body::Body;
+use axum::response::Response;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use futures_util::stream::{self, Stream, TryStreamExt};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::{Answer, Refusal, Service, range};
+use crate::Error;
+use crate::blobs::Reader;
+
+/// Small ranges are gathered into pieces of about this size, so that many share one write.
+const PIECE_BYTES: usize = 64 << 10;
+const NAME_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+
+pub(super) struct Representation<'a> {
+    pub(super) content_type: &'a str,
+    pub(super) name: Option<&'a str>,
+    pub(super) size: u64,
+    pub(super) sha256: &'a [u8; 32],
+}
+
+/// The headers that keep a browser from running a user's upload.
+pub(super) fn attachment(name: Option<&str>) -> http::response::Builder {
+    let name = name.map(|name| {
+        format!(
+            "; filename*=UTF-8''{}",
+            utf8_percent_encode(name, NAME_ESCAPES)
+        )
+    });
+    Response::builder()
+        .header(
+            header::CONTENT_DISPOSITION,
+            format!("attachment{}", name.unwrap_or_default()),
+        )
+        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+}
+
+impl Representation<'_> {
+    pub(super) async fn serve(
+        &self,
+        service: &Service,
+        head: &Parts,
+        reader: Reader,
+        emergency: bool,
+    ) -> Answer {
+        let tag = format!("\"{}\"", hex::encode(self.sha256));
+        if lists(&head.headers, header::IF_MATCH, |listed| listed == tag) == Some(false) {
+            return Err(Refusal::new(
+                StatusCode::PRECONDITION_FAILED,
+                "changed",
+                "If-Match names another entity",
+            ));
+        }
+        let answer = attachment(self.name)
+            .header(header::ETAG, &tag)
+            .header(header::ACCEPT_RANGES, "bytes")
+            .header(
+                "repr-digest",
+                format!("sha-256=:{}:", STANDARD.encode(self.sha256)),
+            );
+        if lists(&head.headers, header::IF_NONE_MATCH, |listed| {
+            listed.trim_start_matches("W/") == tag
+        }) == Some(true)
+        {
+            return finish(answer.status(StatusCode::NOT_MODIFIED), Body::empty());
+        }
+        let typed = |answer: http::response::Builder, length: u64| {
+            answer
+                .header(header::CONTENT_TYPE, self.content_type)
+                .header(header::CONTENT_LENGTH, length)
+        };
+        if head.method == Method::HEAD {
+            return finish(typed(answer, self.size), Body::empty());
+        }
+        let ranges = self.ranges(&head.headers, &tag)?;
+        let turn = service.downloads.take(emergency).await?;
+        let reader = reader.urgent(emergency);
+        let counters = service.files.counters.clone();
+        match &ranges {
+            None => (
+                counters.downloads.inc(),
+                counters.download_bytes.inc_by(self.size),
+            ),
+            Some(ranges) => (
+                counters.range_requests.inc(),
+                counters.range_bytes.inc_by(total(ranges)),
+            ),
+        };
+        // The body keeps the turn. An error ends the connection short of its Content-Length.
+        let failed = move |error: &Error| {
+            let _held = &turn;
+            counters.fault(if *error == Error::Removed {
+                "removed_in_transfer"
+            } else {
+                "read_failed"
+            });
+        };
+        let Some(ranges) = ranges else {
+            return finish(
+                typed(answer, self.size),
+                Body::from_stream(reader.stream(0..self.size).inspect_err(failed)),
+            );
+        };
+        let answer = answer.status(StatusCode::PARTIAL_CONTENT);
+        if let [only] = &ranges[..] {
+            let answer = typed(answer, total(&ranges)).header(
+                header::CONTENT_RANGE,
+                format!("bytes {}-{}/{}", only.start, only.end - 1, self.size),
+            );
+            return finish(
+                answer,
+                Body::from_stream(reader.stream(only.clone()).inspect_err(failed)),
+            );
+        }
+        let parts = ByteRanges::new(self, ranges);
+        let answer = answer
+            .header(
+                header::CONTENT_TYPE,
+                format!("multipart/byteranges; boundary={}", parts.boundary),
+            )
+            .header(header::CONTENT_LENGTH, parts.length());
+        finish(
+            answer,
+            Body::from_stream(parts.stream(reader).inspect_err(failed)),
+        )
+    }
+
+    fn ranges(&self, headers: &HeaderMap, tag: &str) -> Result<Option<Vec<Range<u64>>>, Refusal> {
+        let unchanged = headers
+            .get(header::IF_RANGE)
+            .is_none_or(|known| known == tag);
+        let Some(wanted) = headers.get(header::RANGE).filter(|_| unchanged) else {
+            return Ok(None);
+        };
+        range::select(wanted.to_str().unwrap_or_default(), self.size).map_err(|error| {
+            Refusal::new(StatusCode::RANGE_NOT_SATISFIABLE, "range", error)
+                .with_header(header::CONTENT_RANGE, format!("bytes */{}", self.size))
+        })
+    }
+}
+
+pub(super) fn finish(answer: http::response::Builder, body: Body) -> Answer {
+    Ok(answer.body(body).map_err(Error::other)?)
+}
+
+/// Whether a list of entity tags has a match, if the header is there at all.
+fn lists(headers: &HeaderMap, name: HeaderName, matches: impl Fn(&str) -> bool) -> Option<bool> {
+    let lines = headers
+        .get_all(&name)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    let mut tags = lines.flat_map(|line| line.split(',')).map(str::trim);
+    headers
+        .contains_key(&name)
+        .then(|| tags.any(|tag| tag == "*" || matches(tag)))
+}
+
+fn total(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
+}
+
+/// A `multipart/byteranges` body (RFC 9110 §14.6).
+struct ByteRanges {
+    boundary: String,
+    /// What stands before and after the two numbers in each part's head.
+    before: String,
+    after: String,
+    /// The closing delimiter, until it is written.
+    closing: String,
+    waiting: std::vec::IntoIter<Range<u64>>,
+    current: Range<u64>,
+}
+
+impl ByteRanges {
+    fn new(file: &Representation<'_>, ranges: Vec<Range<u64>>) -> Self {
+        // Chosen after the file was written, so its author cannot have put it there.
+        let boundary = format!("{:016x}", rand::random::<u64>());
+        Self {
+            before: format!(
+                "\r\n--{boundary}\r\nContent-Type: {}\r\nContent-Range: bytes ",
+                file.content_type
+            ),
+            after: format!("/{}\r\n\r\n", file.size),
+            closing: format!("\r\n--{boundary}--\r\n"),
+            boundary,
+            waiting: ranges.into_iter(),
+            current: 0..0,
+        }
+    }
+
+    fn length(&self) -> u64 {
+        let digits = |number: u64| u64::from(number.checked_ilog10().unwrap_or(0) + 1);
+        let ranges = self.waiting.as_slice();
+        let fixed =
+            (self.before.len() + "-".len() + self.after.len()) * ranges.len() + self.closing.len();
+        fixed as u64
+            + total(ranges)
+            + ranges
+                .iter()
+                .map(|range| digits(range.start) + digits(range.end - 1))
+                .sum::<u64>()
+    }
+
+    fn stream(self, reader: Reader) -> impl Stream<Item = Result<Bytes, Error>> {
+        stream::try_unfold((self, reader), |(mut parts, mut reader)| async move {
+            let piece = parts.next_piece(&mut reader).await?;
+            Ok((!piece.is_empty()).then(|| (piece.into(), (parts, reader))))
+        })
+    }
+
+    async fn next_piece(&mut self, reader: &mut Reader) -> Result<Vec<u8>, Error> {
+        if self.closing.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut piece = Vec::with_capacity(PIECE_BYTES);
+        // Leaves room for a part's head or the closing delimiter.
+        let full = PIECE_BYTES - self.before.len() - 128;
+        while piece.len() < full {
+            if !self.current.is_empty() {
+                let mut fitting = self.current.start
+                    ..self
+                        .current
+                        .end
+                        .min(self.current.start + (full - piece.len()) as u64);
+                reader.copy_some(&mut fitting, &mut piece).await?;
+                self.current.start = fitting.start;
+            } else if let Some(range) = self.waiting.next() {
+                // Writing to a vector cannot fail.
+                let _ = write!(
+                    piece,
+                    "{}{}-{}{}",
+                    self.before,
+                    range.start,
+                    range.end - 1,
+                    self.after
+                );
+                self.current = range;
+            } else {
+                piece.extend_from_slice(std::mem::take(&mut self.closing).as_bytes());
+                break;
+            }
+        }
+        Ok(piece)
+    }
+}
