@@ -1,10 +1,11 @@
 //! Rebuilding one block from the symbols that arrived.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::Arc};
 
 use crate::{
     Block, Kernel, SymbolError,
     buffer::Buffer,
+    generator::Generator,
     kernel::{Input, LANE},
     replay::{Inputs, Replay},
     solver::{Schedule, Solver},
@@ -30,6 +31,8 @@ pub struct BlockDecoder {
     repair_seen: HashSet<u32>,
     /// The number of symbols below which decoding cannot succeed.
     threshold: usize,
+    /// Kept from block to block, since most are the same size.
+    generator: Option<Arc<Generator>>,
     /// Kept after a failure, so that the next attempt only adds the symbols that came since.
     solver: Option<Solver>,
     replay: Replay,
@@ -115,10 +118,7 @@ impl BlockDecoder {
             && held >= self.threshold
             && !self.is_complete()
         {
-            let solver = self
-                .solver
-                .take()
-                .or_else(|| Solver::new(&block, &self.source_ids(true), &self.repair_ids));
+            let solver = self.solver.take().or_else(|| self.solve(&block));
             match solver.as_ref().map(Solver::schedule) {
                 Some(Ok(schedule)) => self.recover(&block, &schedule),
                 Some(Err(lacking)) => (self.threshold, self.solver) = (held + lacking, solver),
@@ -127,6 +127,13 @@ impl BlockDecoder {
             }
         }
         self.is_complete()
+    }
+
+    fn solve(&mut self, block: &Block) -> Option<Solver> {
+        let source = self.source_ids(true);
+        self.generator.take_if(|generator| !generator.serves(block));
+        let generator = self.generator.get_or_insert_with(|| Generator::new(block));
+        Solver::new(generator, &source, &self.repair_ids)
     }
 
     /// The ids of the source symbols that are held, or of those that are not.

@@ -8,6 +8,7 @@ use std::cmp::Reverse;
 use crate::{
     Block,
     buffer::Buffer,
+    generator::Generator,
     gf256,
     kernel::LANE,
     replay::{Inputs, Replay},
@@ -32,11 +33,12 @@ pub(crate) fn needed(block: &Block, received: impl IntoIterator<Item = u32>) -> 
     runs.sort_by_key(|run| Reverse(run.len()));
     let candidates = runs.concat();
 
+    let generator = Generator::new(block);
     let least = missing.len().saturating_sub(repair.len());
     let mut count = least;
     let mut chosen = loop {
         let (chosen, absent) = candidates.split_at(count);
-        let solver = Solver::new(block, &[source, chosen].concat(), repair);
+        let solver = Solver::new(&generator, &[source, chosen].concat(), repair);
         match solver.map_or(Err(1), |solver| solver.schedule()) {
             Ok(_) if count == least => break chosen.to_vec(),
             Ok(decoding) => {

@@ -1,6 +1,9 @@
 //! The program that turns a schedule's partial values and terms into the wanted symbols.
 
-use crate::{kernel::Program, solver::Schedule};
+use crate::{
+    kernel::{Program, ZERO},
+    solver::Schedule,
+};
 
 /// Each wanted symbol needs about half of all the terms. So the terms are taken in groups, every
 /// sum within a group is tabulated, and a symbol adds one entry of each table (the method of the
@@ -15,7 +18,7 @@ pub(crate) struct Outputs {
     tabulated: u32,
     wanted: u32,
     written: u32,
-    partials: Vec<u32>,
+    slots: Vec<u32>,
     terms: Vec<u64>,
 }
 
@@ -28,7 +31,7 @@ impl Outputs {
         // In loads for each term. An entry takes two loads and a store, and crowds the cache.
         let cost = |group: u32| {
             let size = f64::from(1 << group);
-            (4.0 * (size - f64::from(group + 1)) + f64::from(wanted) * (1.0 - 1.0 / size))
+            (8.0 * (size - f64::from(group + 1)) + f64::from(wanted) * (1.0 - 1.0 / size))
                 / f64::from(group)
         };
         self.group = (1..=8)
@@ -60,8 +63,7 @@ impl Outputs {
         let table = self.entries.len();
         let terms = self.tabulated..schedule.terms().min(self.tabulated + self.group);
         self.tabulated = terms.end;
-        // The empty sum is never read.
-        self.entries.push(0);
+        self.entries.push(ZERO);
         for term in terms.map(|term| schedule.term(term)) {
             let earlier = table + 1..self.entries.len();
             self.entries.push(term);
@@ -74,18 +76,18 @@ impl Outputs {
     }
 
     fn write(&mut self, schedule: &Schedule, esi: u32) {
-        schedule.symbol(esi, &mut self.partials, &mut self.terms);
+        schedule.symbol(esi, &mut self.slots, &mut self.terms);
         let tables = self.entries.chunks(1 << self.group);
-        let entries = tables.zip((0..).step_by(self.group as usize)).filter_map(
-            |(table, bit): (_, usize)| {
-                let next = self.terms.get(bit / 64 + 1).copied().unwrap_or(0);
-                let window = u128::from(next) << 64 | u128::from(self.terms[bit / 64]);
-                let entry = (window >> (bit % 64)) as usize & (table.len() - 1);
-                (entry != 0).then(|| table[entry])
-            },
-        );
-        self.program
-            .output(self.written, self.partials.iter().copied().chain(entries));
+        let entries =
+            tables
+                .zip((0..).step_by(self.group as usize))
+                .map(|(table, bit): (_, usize)| {
+                    let next = self.terms.get(bit / 64 + 1).copied().unwrap_or(0);
+                    let window = u128::from(next) << 64 | u128::from(self.terms[bit / 64]);
+                    table[(window >> (bit % 64)) as usize & (table.len() - 1)]
+                });
+        self.slots.extend(entries);
+        self.program.output(self.written, &self.slots);
         self.written += 1;
     }
 }

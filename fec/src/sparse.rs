@@ -29,6 +29,14 @@ impl Sparse {
         self.bounds.push(self.columns.len() as u32);
     }
 
+    /// Adds the rows of `other`.
+    pub(crate) fn append(&mut self, other: &Self) {
+        let offset = self.columns.len() as u32;
+        self.bounds
+            .extend(other.bounds[1..].iter().map(|bound| offset + bound));
+        self.columns.extend_from_slice(&other.columns);
+    }
+
     pub(crate) fn memory(&self) -> usize {
         (self.bounds.capacity() + self.columns.capacity()) * size_of::<u32>()
     }

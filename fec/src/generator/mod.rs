@@ -6,12 +6,23 @@
 mod raptor;
 mod raptorq;
 
+use std::sync::Arc;
+
 use self::{raptor::Raptor, raptorq::RaptorQ};
 use crate::{Block, Code, sparse::Sparse};
 
 /// The equations for one code and block size.
-#[derive(Clone, Debug)]
-pub(crate) enum Generator {
+#[derive(Debug)]
+pub(crate) struct Generator {
+    key: (Code, u32),
+    parameters: Parameters,
+    /// The sparse equations that sum to zero.
+    pub(crate) constraints: Sparse,
+    pub(crate) dense: DenseEquations,
+}
+
+#[derive(Debug)]
+enum Parameters {
     Raptor(Raptor),
     RaptorQ(RaptorQ),
 }
@@ -33,52 +44,58 @@ pub(crate) struct DenseEquations {
 
 impl Generator {
     /// The generator for a block that has repair symbols.
-    pub(crate) fn new(block: &Block) -> Self {
-        match block.code() {
-            Code::Raptor => Self::Raptor(Raptor::new(block.symbols())),
-            Code::RaptorQ => Self::RaptorQ(RaptorQ::new(block.symbols())),
+    pub(crate) fn new(block: &Block) -> Arc<Self> {
+        let (constraints, dense, parameters) = match block.code() {
+            Code::Raptor => {
+                let code = Raptor::new(block.symbols());
+                (code.constraints(), code.dense(), Parameters::Raptor(code))
+            }
+            Code::RaptorQ => {
+                let code = RaptorQ::new(block.symbols());
+                (code.constraints(), code.dense(), Parameters::RaptorQ(code))
+            }
             Code::NoCode => unreachable!("No-Code has no repair symbols"),
-        }
+        };
+        Arc::new(Self {
+            key: (block.code(), block.symbols()),
+            parameters,
+            constraints,
+            dense,
+        })
+    }
+
+    /// Whether these are the equations of `block`.
+    pub(crate) fn serves(&self, block: &Block) -> bool {
+        self.key == (block.code(), block.symbols())
     }
 
     /// L.
     pub(crate) fn columns(&self) -> u32 {
-        match self {
-            Self::Raptor(code) => code.l,
-            Self::RaptorQ(code) => code.w + code.p,
+        match &self.parameters {
+            Parameters::Raptor(code) => code.l,
+            Parameters::RaptorQ(code) => code.w + code.p,
         }
     }
 
     /// The columns from this one on are in so many equations that peeling does not try them.
     pub(crate) fn peelable_columns(&self) -> u32 {
-        match self {
-            Self::Raptor(code) => code.l,
-            Self::RaptorQ(code) => code.w,
+        match &self.parameters {
+            Parameters::Raptor(code) => code.l,
+            Parameters::RaptorQ(code) => code.w,
         }
     }
 
     /// Calls `column` with each intermediate symbol that encoding symbol `esi` is the sum of.
     #[inline]
     pub(crate) fn symbol(&self, esi: u32, column: impl FnMut(u32)) {
-        match self {
-            Self::Raptor(code) => code.symbol(esi, column),
-            Self::RaptorQ(code) => code.symbol(esi, column),
+        match &self.parameters {
+            Parameters::Raptor(code) => code.symbol(esi, column),
+            Parameters::RaptorQ(code) => code.symbol(esi, column),
         }
     }
 
-    /// Appends the sparse equations that sum to zero.
-    pub(crate) fn constraints(&self, rows: &mut Sparse) {
-        match self {
-            Self::Raptor(code) => code.constraints(rows),
-            Self::RaptorQ(code) => code.constraints(rows),
-        }
-    }
-
-    pub(crate) fn dense(&self) -> DenseEquations {
-        match self {
-            Self::Raptor(code) => code.dense(),
-            Self::RaptorQ(code) => code.dense(),
-        }
+    pub(crate) fn memory(&self) -> usize {
+        self.constraints.memory() + size_of_val(&self.dense.pairs[..])
     }
 }
 

@@ -20,8 +20,8 @@ const DEGREES: [(u32, u32); 7] = [
 ];
 
 /// The parameters of §5.4.2.3 and §5.4.4.4, under the RFC's letters.
-#[derive(Clone, Debug)]
-pub(crate) struct Raptor {
+#[derive(Debug)]
+pub(super) struct Raptor {
     k: u32,
     s: u32,
     h: u32,
@@ -74,13 +74,15 @@ impl Raptor {
     }
 
     /// The LDPC symbols of §5.4.2.3.
-    pub(super) fn constraints(&self, rows: &mut Sparse) {
+    pub(super) fn constraints(&self) -> Sparse {
+        let mut rows = Sparse::with_capacity(self.s as usize, (3 * self.k + self.s) as usize);
         let ldpc = circulants(self.k, self.s, |run| 1 + run % (self.s - 1));
         for row in 0..self.s {
             ldpc.row(row).iter().for_each(|&column| rows.push(column));
             rows.push(self.k + row);
             rows.end_row();
         }
+        rows
     }
 
     /// The Half symbols of §5.4.2.3. Column `j` is in the equations that are the bits of the

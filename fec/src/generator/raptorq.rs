@@ -15,8 +15,8 @@ const DEGREE_BOUNDS: [u32; 30] = [
 ];
 
 /// The parameters of §5.3.3.3 and §5.3.5.4, under the RFC's letters.
-#[derive(Clone, Debug)]
-pub(crate) struct RaptorQ {
+#[derive(Debug)]
+pub(super) struct RaptorQ {
     k: u32,
     k_prime: u32,
     s: u32,
@@ -94,7 +94,8 @@ impl RaptorQ {
     }
 
     /// The padding symbols of §5.3.1, and the LDPC relations of §5.3.3.3.
-    pub(super) fn constraints(&self, rows: &mut Sparse) {
+    pub(super) fn constraints(&self) -> Sparse {
+        let mut rows = Sparse::with_capacity(self.s as usize, 3 * self.w as usize);
         for isi in self.k..self.k_prime {
             self.internal_symbol(isi, |column| rows.push(column));
             rows.end_row();
@@ -108,6 +109,7 @@ impl RaptorQ {
             }
             rows.end_row();
         }
+        rows
     }
 
     /// The HDPC relations of §5.3.3.3. GAMMA is the running sum, by Horner's rule, and MT says

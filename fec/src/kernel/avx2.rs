@@ -6,15 +6,13 @@ use std::arch::x86_64::{
     _mm256_srli_epi16, _mm256_xor_si256,
 };
 
-use super::interpreter::{Vector, kernel};
+use super::interpreter::{Multiply, Vector, combine_by_products, kernel};
 use crate::gf256::{NIBBLE_PRODUCTS, POLYNOMIAL};
 
 kernel!(__m256i, [1 2 3 4 5 6], "avx2");
 
 // SAFETY: the type is 32 plain bytes.
 unsafe impl Vector for __m256i {
-    type Factor = [Self; 2];
-
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has checked the instruction set.
@@ -30,6 +28,16 @@ unsafe impl Vector for __m256i {
             _mm256_xor_si256(_mm256_add_epi8(self, self), reduction)
         }
     }
+
+    #[inline(always)]
+    unsafe fn combine<const N: usize>(slots: *mut [Self; N], operands: &[u32]) -> [Self; N] {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { combine_by_products(slots, operands) }
+    }
+}
+
+impl Multiply for __m256i {
+    type Factor = [Self; 2];
 
     #[inline(always)]
     unsafe fn factor(coefficient: u8) -> [Self; 2] {

@@ -4,7 +4,7 @@ use std::arch::x86_64::{
     __m512i, _mm512_gf2p8affine_epi64_epi8, _mm512_set1_epi64, _mm512_xor_si512,
 };
 
-use super::interpreter::{Vector, kernel};
+use super::interpreter::{Multiply, Vector, combine_by_products, kernel};
 use crate::gf256;
 
 kernel!(__m512i, [1 2 3 4 5 6 7 8 9 10 11], "avx512f,avx512bw,gfni");
@@ -31,8 +31,6 @@ static MATRICES: [u64; 256] = {
 
 // SAFETY: the type is 64 plain bytes.
 unsafe impl Vector for __m512i {
-    type Factor = Self;
-
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has checked the instruction set.
@@ -44,6 +42,16 @@ unsafe impl Vector for __m512i {
         // SAFETY: the caller has checked the instruction set.
         unsafe { self.mul(Self::factor(2)) }
     }
+
+    #[inline(always)]
+    unsafe fn combine<const N: usize>(slots: *mut [Self; N], operands: &[u32]) -> [Self; N] {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { combine_by_products(slots, operands) }
+    }
+}
+
+impl Multiply for __m512i {
+    type Factor = Self;
 
     #[inline(always)]
     unsafe fn factor(coefficient: u8) -> Self {

@@ -17,12 +17,21 @@ use super::{
 /// An implementation is plain bytes: any pattern is a value, and all zeros is zero. A caller of
 /// any method must know that the processor has the implementation's instruction set.
 pub(super) unsafe trait Vector: Copy {
-    /// A coefficient in the form that `mul` wants.
-    type Factor: Copy;
-
     unsafe fn add(self, other: Self) -> Self;
     /// Multiplies by α.
     unsafe fn double(self) -> Self;
+    /// The sum of the slots in `operands`, each times the coefficient that follows it: one of
+    /// [`combine_by_products`] and [`combine_by_bits`].
+    unsafe fn combine<const N: usize>(slots: *mut [Self; N], operands: &[u32]) -> [Self; N];
+}
+
+/// A vector that can be multiplied by any coefficient in a few instructions. The rules of
+/// [`Vector`] apply.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) trait Multiply: Vector {
+    /// A coefficient in the form that `mul` wants.
+    type Factor: Copy;
+
     unsafe fn factor(coefficient: u8) -> Self::Factor;
     unsafe fn mul(self, factor: Self::Factor) -> Self;
 }
@@ -102,7 +111,7 @@ pub(super) unsafe fn interpret<V: Vector, const N: usize>(
                     output.add(row * strip.output.stride).cast(),
                     sum(zero, slots, operands),
                 ),
-                Kind::Combine => store(target, combine(zero, slots, operands)),
+                Kind::Combine => store(target, V::combine(slots, operands)),
                 Kind::Scan => store(target, scan::<V, N, false>(load(target), slots, operands)),
                 Kind::DoublingScan => {
                     store(target, scan::<V, N, true>(load(target), slots, operands))
@@ -150,12 +159,43 @@ unsafe fn sum<V: Vector, const N: usize>(
     total
 }
 
+/// Horner's rule over the bits of the coefficients.
 #[inline(always)]
-unsafe fn combine<V: Vector, const N: usize>(
-    mut total: [V; N],
+pub(super) unsafe fn combine_by_bits<V: Vector, const N: usize>(
     slots: *mut [V; N],
     operands: &[u32],
 ) -> [V; N] {
+    // SAFETY: as for `interpret`, whose operands these are.
+    unsafe {
+        let mut total: [V; N] = std::mem::zeroed();
+        for bit in (0..8).rev() {
+            for vector in &mut total {
+                *vector = vector.double();
+            }
+            for terms in operands.as_chunks::<2>().0.chunks(64) {
+                // Gathered first, since a branch on each bit would be mispredicted half the time.
+                let mut set = terms
+                    .iter()
+                    .rev()
+                    .fold(0, |set, term| set << 1 | u64::from(term[1] >> bit & 1));
+                while set != 0 {
+                    total = sum(total, slots, &terms[set.trailing_zeros() as usize][..1]);
+                    set &= set - 1;
+                }
+            }
+        }
+        total
+    }
+}
+
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[inline(always)]
+pub(super) unsafe fn combine_by_products<V: Multiply, const N: usize>(
+    slots: *mut [V; N],
+    operands: &[u32],
+) -> [V; N] {
+    // SAFETY: all zeros is a vector.
+    let mut total: [V; N] = unsafe { std::mem::zeroed() };
     for &[slot, coefficient] in operands.as_chunks().0 {
         // SAFETY: as for `interpret`, whose operands these are.
         unsafe {

@@ -16,7 +16,7 @@ mod program;
 
 use std::{fmt, ops::Range};
 
-pub(crate) use self::program::{Input, Program};
+pub(crate) use self::program::{Input, Program, ZERO};
 
 /// The bytes that a kernel handles as one value. A strip is a whole number of lanes wide.
 pub(crate) const LANE: usize = 64;
@@ -152,5 +152,34 @@ impl Default for Kernel {
 impl fmt::Display for Kernel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::catch_unwind;
+
+    use super::*;
+
+    #[test]
+    fn a_strip_one_byte_short_is_refused() {
+        let mut program = Program::default();
+        program.sum(1, Some(Input::Source(2)), []);
+        program.sum(2, Some(Input::Repair(2)), [1]);
+        program.output(2, &[2]);
+        let run = |short: usize| {
+            let [mut slots, source, repair, mut output] =
+                [0, 1, 2, 3].map(|part| vec![part as u8; 3 * LANE - usize::from(part == short)]);
+            let strip = Strip {
+                lanes: 1,
+                slots: &mut slots,
+                source: Rows::new(&source, LANE),
+                repair: Rows::new(&repair, LANE),
+                output: Rows::new(&mut output, LANE),
+            };
+            Kernel::default().run(&program, 0..3, strip);
+        };
+        let refused = [0, 1, 2, 3, 4].map(|short| catch_unwind(|| run(short)).is_err());
+        assert_eq!(refused, [true, true, true, true, false]);
     }
 }

@@ -5,15 +5,13 @@ use std::arch::aarch64::{
     vreinterpretq_s8_u8, vshlq_n_u8, vshrq_n_u8,
 };
 
-use super::interpreter::{Vector, kernel};
+use super::interpreter::{Multiply, Vector, combine_by_products, kernel};
 use crate::gf256::{NIBBLE_PRODUCTS, POLYNOMIAL};
 
 kernel!(uint8x16_t, [1 2 3 4 5 6], "neon");
 
 // SAFETY: the type is 16 plain bytes.
 unsafe impl Vector for uint8x16_t {
-    type Factor = [Self; 2];
-
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has checked the instruction set.
@@ -31,6 +29,16 @@ unsafe impl Vector for uint8x16_t {
             )
         }
     }
+
+    #[inline(always)]
+    unsafe fn combine<const N: usize>(slots: *mut [Self; N], operands: &[u32]) -> [Self; N] {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { combine_by_products(slots, operands) }
+    }
+}
+
+impl Multiply for uint8x16_t {
+    type Factor = [Self; 2];
 
     #[inline(always)]
     unsafe fn factor(coefficient: u8) -> [Self; 2] {

@@ -1,14 +1,12 @@
 //! Plain Rust, which the compiler vectorises as far as the target's baseline lets it.
 
-use super::interpreter::{Vector, kernel};
+use super::interpreter::{Vector, combine_by_bits, kernel};
 use crate::gf256;
 
 kernel!([u64; 2], [1 2 3]);
 
 // SAFETY: the type is 16 plain bytes.
 unsafe impl Vector for [u64; 2] {
-    type Factor = &'static [u8; 256];
-
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         [self[0] ^ other[0], self[1] ^ other[1]]
@@ -25,14 +23,8 @@ unsafe impl Vector for [u64; 2] {
     }
 
     #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        &gf256::PRODUCTS[usize::from(coefficient)]
-    }
-
-    #[inline(always)]
-    unsafe fn mul(self, products: Self::Factor) -> Self {
-        self.map(|word| {
-            u64::from_le_bytes(word.to_le_bytes().map(|byte| products[usize::from(byte)]))
-        })
+    unsafe fn combine<const N: usize>(slots: *mut [Self; N], operands: &[u32]) -> [Self; N] {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { combine_by_bits(slots, operands) }
     }
 }

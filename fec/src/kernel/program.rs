@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+/// The slot that stands for zero. Sums leave it out; a program that reads it otherwise clears it.
+pub(crate) const ZERO: u32 = 0;
 /// How many instructions before its use an input row is prefetched.
 pub(super) const LOOKAHEAD: usize = 8;
 
@@ -80,9 +82,9 @@ impl Program {
         &mut self,
         target: u32,
         input: Option<Input>,
-        slots: impl IntoIterator<Item = u32>,
+        slots: impl IntoIterator<Item = u32, IntoIter: ExactSizeIterator>,
     ) {
-        slots.into_iter().for_each(|slot| self.push_slot(slot));
+        self.push_slots(slots.into_iter());
         match input {
             None => self.end(Kind::Sum, target, 0),
             Some(Input::Source(row)) => {
@@ -98,8 +100,8 @@ impl Program {
 
     /// Sets an output row to the sum of some slots.
     #[inline]
-    pub(crate) fn output(&mut self, row: u32, slots: impl Iterator<Item = u32>) {
-        slots.for_each(|slot| self.push_slot(slot));
+    pub(crate) fn output(&mut self, row: u32, slots: &[u32]) {
+        self.push_slots(slots.iter().copied());
         include(&mut self.reach.output, row);
         self.end(Kind::Output, 0, row);
     }
@@ -108,7 +110,8 @@ impl Program {
     pub(crate) fn combine(&mut self, target: u32, terms: impl Iterator<Item = (u32, u8)> + Clone) {
         let terms = terms.filter(|&(_, coefficient)| coefficient != 0);
         if terms.clone().all(|(_, coefficient)| coefficient == 1) {
-            return self.sum(target, None, terms.map(|(slot, _)| slot));
+            terms.for_each(|(slot, _)| self.push_slot(slot));
+            return self.end(Kind::Sum, target, 0);
         }
         for (slot, coefficient) in terms {
             self.push_slot(slot);
@@ -134,6 +137,21 @@ impl Program {
             running,
             0,
         );
+    }
+
+    /// Appends the operands of a sum, but for [`ZERO`]. Where that falls cannot be predicted, so
+    /// it is left out without a branch.
+    #[inline]
+    fn push_slots(&mut self, slots: impl ExactSizeIterator<Item = u32>) {
+        let (mut len, mut highest) = (self.operands.len(), 0);
+        self.operands.resize(len + slots.len(), ZERO);
+        for slot in slots {
+            self.operands[len] = slot;
+            len += usize::from(slot != ZERO);
+            highest = highest.max(slot);
+        }
+        self.operands.truncate(len);
+        include(&mut self.reach.slots, highest);
     }
 
     #[inline]

@@ -9,7 +9,7 @@ type Planes = [u64; 8];
 /// For each of the `free` terms, its coefficients: first of the `terms` terms, then of the values
 /// that the dense equations have when all terms are zero.
 ///
-/// The error is the number of free terms that the equations leave undetermined.
+/// The error is how many of the free terms, at least, the equations leave undetermined.
 pub(super) fn solve(
     equations: &DenseEquations,
     columns: &BitRows,
@@ -18,6 +18,9 @@ pub(super) fn solve(
 ) -> Result<Vec<Vec<u8>>, usize> {
     if free.is_empty() {
         return Ok(Vec::new());
+    }
+    if free.len() > equations.last.len() {
+        return Err(free.len() - equations.last.len());
     }
     let mut rows = coefficients(equations, columns, terms);
     let mut solved = 0;
@@ -55,15 +58,20 @@ fn coefficients(equations: &DenseEquations, columns: &BitRows, terms: usize) -> 
             }
             running[0] ^= columns.row(column)[word];
             for &equation in pair {
-                let sum = &mut sums[usize::from(equation)];
-                *sum = std::array::from_fn(|plane| sum[plane] ^ running[plane]);
+                add(&mut sums[usize::from(equation)], &running);
             }
         }
         for (equation, (row, mut sum)) in rows.iter_mut().zip(sums).enumerate() {
             sum[0] ^= columns.row((equations.pairs.len() + equation) as u32)[word];
-            for (bit, entry) in row[..terms].iter_mut().skip(word * 64).take(64).enumerate() {
-                *entry = element(&sum, bit)
-                    ^ gf256::mul(equations.last[equation], element(&running, bit));
+            let (mut coefficient, mut multiple) = (equations.last[equation], running);
+            while coefficient != 0 {
+                if coefficient & 1 == 1 {
+                    add(&mut sum, &multiple);
+                }
+                (coefficient, multiple) = (coefficient >> 1, double(multiple));
+            }
+            for (byte, entries) in row[word * 64..terms].chunks_mut(8).take(8).enumerate() {
+                entries.copy_from_slice(&elements(&sum, byte)[..entries.len()]);
             }
             row[terms + equation] = 1;
         }
@@ -78,9 +86,23 @@ fn double(planes: Planes) -> Planes {
     })
 }
 
-fn element(planes: &Planes, bit: usize) -> u8 {
+fn add(sum: &mut Planes, other: &Planes) {
+    sum.iter_mut()
+        .zip(other)
+        .for_each(|(sum, other)| *sum ^= other);
+}
+
+/// The eight elements whose bits are in one byte of each plane.
+fn elements(planes: &Planes, byte: usize) -> [u8; 8] {
+    const ONES: u64 = u64::MAX / 0xff;
+    let spread = |plane: u64| {
+        // Byte `i` keeps bit `i`, and the addition carries that to the byte's top.
+        let kept = ((plane >> (8 * byte) & 0xff) * ONES) & 0x8040_2010_0804_0201;
+        (kept + 0x7f * ONES) >> 7 & ONES
+    };
     planes
         .iter()
         .rev()
-        .fold(0, |high, plane| high << 1 | (plane >> bit & 1) as u8)
+        .fold(0, |high, &plane| high << 1 | spread(plane))
+        .to_le_bytes()
 }

@@ -12,20 +12,16 @@ mod exchange;
 mod peel;
 mod schedule;
 
+use std::sync::Arc;
+
 pub(crate) use self::schedule::Schedule;
 use self::{bits::BitRows, exchange::Exchange, peel::Peeling};
-use crate::{
-    Block,
-    generator::{DenseEquations, Generator},
-    kernel::Input,
-    sparse::Sparse,
-};
+use crate::{generator::Generator, kernel::Input, sparse::Sparse};
 
 /// The equations of the symbols held, solved as far as they go. More can be added at little cost.
 #[derive(Debug)]
 pub(crate) struct Solver {
-    generator: Generator,
-    dense: DenseEquations,
+    generator: Arc<Generator>,
     rows: Sparse,
     /// The symbol that each of `rows` sums to, or `None` for zero.
     inputs: Vec<Option<Input>>,
@@ -41,8 +37,7 @@ impl Solver {
     /// and a repair symbol from the row with its position in `repair`.
     ///
     /// Returns `None` for symbols that would take unreasonably long to solve.
-    pub(crate) fn new(block: &Block, source: &[u32], repair: &[u32]) -> Option<Self> {
-        let generator = Generator::new(block);
+    pub(crate) fn new(generator: &Arc<Generator>, source: &[u32], repair: &[u32]) -> Option<Self> {
         let columns = generator.columns();
         let symbols = source.len() + repair.len();
         let mut rows = Sparse::with_capacity(symbols + columns as usize / 4, 12 * symbols);
@@ -50,7 +45,7 @@ impl Solver {
             generator.symbol(esi, |column| rows.push(column));
             rows.end_row();
         }
-        generator.constraints(&mut rows);
+        rows.append(&generator.constraints);
         let mut inputs = Vec::with_capacity(rows.len() as usize);
         inputs.extend(source.iter().map(|&esi| Some(Input::Source(esi))));
         inputs.extend((0..repair.len() as u32).map(|index| Some(Input::Repair(index))));
@@ -79,8 +74,7 @@ impl Solver {
         propagate(&rows, &peeling, &exchange.matrix, &mut lacking);
         exchange.matrix = lacking;
         Some(Self {
-            dense: generator.dense(),
-            generator,
+            generator: Arc::clone(generator),
             rows,
             inputs,
             peeling,
@@ -103,12 +97,11 @@ impl Solver {
         }
     }
 
-    /// The schedule if the symbols determine the block, or else the number of independent symbols
-    /// that are lacking.
+    /// The schedule if the symbols determine the block, or else how many more it takes at least.
     pub(crate) fn schedule(&self) -> Result<Schedule, usize> {
         let free: Vec<u32> = self.exchange.free_terms().collect();
         let solution = dense::solve(
-            &self.dense,
+            &self.generator.dense,
             &self.exchange.matrix,
             self.peeling.inactive.len(),
             &free,
@@ -137,5 +130,64 @@ fn propagate(rows: &Sparse, peeling: &Peeling, inactive: &BitRows, lacking: &mut
     }
     for &(row, column) in &peeling.pivots {
         lacking.solve(column, rows.row(row));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{BlockDecoder, Code, Params};
+
+    #[test]
+    fn symbols_picked_to_be_slow_are_given_up_on() {
+        let oti = Params::new(Code::RaptorQ, 4)
+            .block_symbols(5000)
+            .choose(20_000)
+            .unwrap();
+        let block = oti.block(0).unwrap();
+        let generator = Generator::new(&block);
+        let heavy = |&esi: &u32| {
+            let mut degree = 0;
+            generator.symbol(esi, |_| degree += 1);
+            degree > 30
+        };
+        let picked: Vec<u32> = (5000..).filter(heavy).take(5010).collect();
+        assert!(Solver::new(&generator, &[], &picked).is_none());
+        assert!(Solver::new(&generator, &[], &Vec::from_iter(5000..10_010)).is_some());
+
+        // Honest symbols still complete the block, and fewer than K of them.
+        let mut decoder = BlockDecoder::new();
+        decoder.start(block);
+        picked
+            .iter()
+            .for_each(|&esi| assert_eq!(decoder.push(esi, &[0; 4]), Ok(true)));
+        assert!(!decoder.decode());
+        let last = (0..5000).find(|&esi| decoder.push(esi, &[0; 4]).unwrap() && decoder.decode());
+        assert!(last.is_some_and(|esi| esi < 4999));
+    }
+
+    #[test]
+    fn ordinary_symbols_stay_well_below_the_limit() {
+        for (code, k) in [
+            (Code::Raptor, 1024),
+            (Code::Raptor, 8192),
+            (Code::RaptorQ, 1024),
+            (Code::RaptorQ, 56403),
+        ] {
+            let oti = Params::new(code, 4)
+                .block_symbols(k)
+                .choose(4 * u64::from(k))
+                .unwrap();
+            let generator = Generator::new(&oti.block(0).unwrap());
+            let solver = Solver::new(&generator, &[], &Vec::from_iter(k..2 * k)).unwrap();
+            let (inactive, limit) = (
+                solver.peeling.inactive.len(),
+                most_inactive(generator.columns()),
+            );
+            assert!(
+                2 * inactive < limit,
+                "{code} at K = {k}: {inactive} of {limit}"
+            );
+        }
     }
 }

@@ -28,8 +28,8 @@ struct Peeler<'a> {
     unknowns: Vec<Unknowns>,
     open: Vec<bool>,
     /// Equations that came down to one unknown, and to two.
-    singles: Vec<u32>,
-    doubles: Vec<u32>,
+    singles: Stack,
+    doubles: Stack,
     components: Components,
 }
 
@@ -75,23 +75,24 @@ pub(super) fn peel(
 impl<'a> Peeler<'a> {
     fn new(rows: &'a Sparse, columns: u32, peelable: u32) -> Self {
         let by_column = rows.transposed(columns);
-        let mut unknowns = vec![Unknowns::default(); rows.len() as usize];
-        for (row, unknowns) in (0..).zip(&mut unknowns) {
-            for &column in rows.row(row) {
-                unknowns.count += u32::from(column < peelable);
-                unknowns.sum ^= if column < peelable { column } else { 0 };
-            }
-        }
-        let with = |count| {
-            (0..rows.len())
-                .filter(|&row| unknowns[row as usize].count == count)
-                .collect()
-        };
+        let (mut singles, mut doubles) = (Stack::new(rows.len()), Stack::new(rows.len()));
+        let unknowns = (0..rows.len())
+            .map(|row| {
+                let mut unknowns = Unknowns::default();
+                for &column in rows.row(row) {
+                    unknowns.count += u32::from(column < peelable);
+                    unknowns.sum ^= if column < peelable { column } else { 0 };
+                }
+                singles.push_if(unknowns.count == 1, row);
+                doubles.push_if(unknowns.count == 2, row);
+                unknowns
+            })
+            .collect();
         Self {
             rows,
             by_column,
-            singles: with(1),
-            doubles: with(2),
+            singles,
+            doubles,
             unknowns,
             open: (0..columns).map(|column| column < peelable).collect(),
             components: Components::new(peelable),
@@ -105,11 +106,8 @@ impl<'a> Peeler<'a> {
             let unknowns = &mut self.unknowns[row as usize];
             unknowns.count -= 1;
             unknowns.sum ^= column;
-            match unknowns.count {
-                1 => self.singles.push(row),
-                2 => self.doubles.push(row),
-                _ => {}
-            }
+            self.singles.push_if(unknowns.count == 1, row);
+            self.doubles.push_if(unknowns.count == 2, row);
         }
     }
 
@@ -145,6 +143,32 @@ impl<'a> Peeler<'a> {
         columns
             .find(|&column| self.open[column as usize])
             .expect("the row has an unknown")
+    }
+}
+
+/// A stack that takes each row at most once, and decides without a branch: whether a row belongs
+/// on it cannot be predicted.
+struct Stack {
+    rows: Vec<u32>,
+    len: usize,
+}
+
+impl Stack {
+    fn new(rows: u32) -> Self {
+        Self {
+            rows: vec![0; rows as usize + 1],
+            len: 0,
+        }
+    }
+
+    fn push_if(&mut self, condition: bool, row: u32) {
+        self.rows[self.len] = row;
+        self.len += usize::from(condition);
+    }
+
+    fn pop(&mut self) -> Option<u32> {
+        self.len = self.len.checked_sub(1)?;
+        Some(self.rows[self.len])
     }
 }
 

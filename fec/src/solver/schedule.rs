@@ -1,14 +1,14 @@
 //! The program that a solved system comes down to.
 
+use std::sync::Arc;
+
 use super::{Solver, bits::BitRows};
 use crate::{
     Block,
     generator::{DenseEquations, Generator},
-    kernel::{Input, Program},
+    kernel::{Input, Program, ZERO},
 };
 
-/// The slot that stays zero: the partial value of every inactive column.
-const ZERO: u32 = 0;
 /// Columns in one scan instruction, so that a step can end inside the scan.
 const SCAN_COLUMNS: usize = 256;
 
@@ -16,8 +16,8 @@ const SCAN_COLUMNS: usize = 256;
 #[derive(Debug)]
 pub(crate) struct Schedule {
     pub(crate) program: Program,
-    generator: Generator,
-    /// The slot of each column's partial value.
+    generator: Arc<Generator>,
+    /// The slot of each column's partial value, which is zero for an inactive column.
     partials: Vec<u32>,
     /// The terms that each column's partial value lacks.
     lacking: BitRows,
@@ -28,7 +28,7 @@ impl Schedule {
     /// The schedule that starts from all the source symbols.
     pub(crate) fn for_encoding(block: &Block) -> Self {
         let source: Vec<u32> = (0..block.symbols()).collect();
-        Solver::new(block, &source, &[])
+        Solver::new(&Generator::new(block), &source, &[])
             .and_then(|solver| solver.schedule().ok())
             .expect("the systematic index makes the source symbols independent")
     }
@@ -38,7 +38,7 @@ impl Schedule {
         let columns = solver.generator.columns() as usize;
         let mut schedule = Self {
             program: Program::with_capacity(columns + 64, 12 * columns),
-            generator: solver.generator.clone(),
+            generator: Arc::clone(&solver.generator),
             partials: vec![ZERO; columns],
             lacking: solver.exchange.matrix.clone(),
             terms: solver.peeling.inactive.len() as u32,
@@ -56,7 +56,7 @@ impl Schedule {
             );
         }
         if !free.is_empty() {
-            schedule.evaluate_dense(&solver.dense, free, solution);
+            schedule.evaluate_dense(&solver.generator.dense, free, solution);
         }
         schedule
     }
@@ -64,8 +64,7 @@ impl Schedule {
     /// Sets `slot` to an equation's symbol plus the partial values known of its columns.
     fn evaluate(&mut self, slot: u32, input: Option<Input>, columns: &[u32]) {
         let partials = columns.iter().map(|&column| self.partials[column as usize]);
-        self.program
-            .sum(slot, input, partials.filter(|&partial| partial != ZERO));
+        self.program.sum(slot, input, partials);
     }
 
     /// Evaluates the dense equations on the partial values, and from them the free terms.
@@ -115,13 +114,15 @@ impl Schedule {
         self.generator.symbol(esi, |column| partials.push(column));
         terms.resize(self.lacking.width(), 0);
         self.lacking.sum(partials, terms);
-        partials.retain_mut(|column| {
-            *column = self.partials[*column as usize];
-            *column != ZERO
-        });
+        partials
+            .iter_mut()
+            .for_each(|column| *column = self.partials[*column as usize]);
     }
 
     pub(crate) fn memory(&self) -> usize {
-        self.program.memory() + self.lacking.memory() + size_of_val(&self.partials[..])
+        self.program.memory()
+            + self.generator.memory()
+            + self.lacking.memory()
+            + size_of_val(&self.partials[..])
     }
 }

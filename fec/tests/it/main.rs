@@ -4,6 +4,7 @@ mod geometry;
 mod libraries;
 mod needed;
 mod refusals;
+mod steps;
 mod support;
 mod transfer;
 mod wire;
