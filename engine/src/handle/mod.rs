@@ -1,0 +1,25 @@
+//! What callers hold. Control calls never block and take effect in the order made; dropping a
+//! handle closes what it stands for.
+
+mod attachment;
+mod bearer;
+mod files;
+mod ingress;
+mod leg;
+mod relay;
+
+pub use attachment::{Attachment, Subchannel};
+pub use bearer::{Bearer, BearerConfig, BearerStats};
+pub use files::{FileEvent, FileSession, Queued};
+pub use ingress::{Ingress, IngressConfig, IngressStats};
+pub use leg::{Direction, Leg, LegConfig, LegStats};
+pub use relay::{Collect, Oversize, Relay, RelayConfig};
+
+use crate::Error;
+
+fn check_rate(rate: Option<u64>) -> Result<(), Error> {
+    match rate {
+        Some(0) => Err(Error::invalid("a rate must be above zero")),
+        _ => Ok(()),
+    }
+}

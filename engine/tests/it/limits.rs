@@ -1,0 +1,121 @@
+//! Bad requests, and limits of size, number and time.
+
+use std::time::Duration;
+
+use mbcast_engine::*;
+
+use crate::member::*;
+use crate::support::*;
+
+#[test]
+fn a_bad_request_gets_its_status_and_disturbs_nothing() {
+    on_each_backend(|engine| {
+        let (relay, events) = watched_relay(engine, RelayConfig::new());
+        let ways = [
+            Direction::SendOnly,
+            Direction::RecvOnly,
+            Direction::SendOnly,
+        ];
+        let legs = ways.map(|way| leg(&relay, way));
+        let [mut sender, mut receiver, mut babbler] = legs.each_ref().map(Member::join);
+        assert_eq!(sender.chunk("m", "1-2/4", b"in", '+'), "200");
+
+        assert_eq!(Member::unbound(&legs[0]).bind(), "506");
+        assert_eq!(babbler.send(&"i".repeat(65), b"long name"), "400");
+        assert_eq!(babbler.chunk("over", "1-*/2", b"abc", '$'), "400");
+        babbler.write("GET / HTTP/1.1\r\n\r\n");
+        assert!(babbler.is_closed());
+        assert_eq!(events.closed(), (legs[2].id(), CloseReason::Malformed));
+
+        assert_eq!(sender.chunk("m", "3-4/4", b"to", '$'), "200");
+        assert_eq!(receiver.message(), b"into");
+        assert_eq!(receiver.send("m", b"may not"), "403");
+        let refused = engine.status().refused;
+        let counts = ["already-bound", "malformed", "forbidden"].map(|why| refused[why]);
+        assert_eq!(counts, [1, 3, 1]);
+    });
+}
+
+#[test]
+fn a_message_over_the_limit_is_refused_and_what_was_forwarded_is_aborted() {
+    on_each_backend(|engine| {
+        for (refusal, status) in [(Oversize::Forbidden, "403"), (Oversize::Stop, "413")] {
+            let config = RelayConfig::new().max_message(10, refusal);
+            let (relay, events) = watched_relay(engine, config);
+            let strict = LegConfig::new(Direction::SendRecv).max_message(2);
+            let legs = [leg(&relay, Direction::SendOnly), relay.leg(strict).unwrap()];
+            let [mut sender, mut other] = legs.each_ref().map(Member::join);
+            assert_eq!(other.send("own", b"abc"), status);
+            assert_eq!(sender.chunk("declared", "1-1/11", b"a", '+'), status);
+            assert_eq!(sender.send("equal", &[1; 10]), "200");
+            assert_eq!(other.message(), [1; 10]);
+            assert_eq!(sender.chunk("growing", "1-6/*", &[2; 6], '+'), "200");
+            assert_eq!(sender.chunk("growing", "7-11/*", &[2; 5], '+'), status);
+            assert_eq!(sender.chunk("growing", "7-7/7", &[2], '$'), status);
+            assert_eq!((other.frame().flag, other.frame().flag), ('+', '#'));
+            for id in ["own", "declared", "growing"] {
+                let news = events.news().1;
+                assert!(matches!(news, EventKind::Oversize { message_id } if message_id == id));
+            }
+        }
+    });
+}
+
+#[test]
+fn too_many_unfinished_messages_abort_the_oldest() {
+    on_each_backend(|engine| {
+        let relay = engine.relay(RelayConfig::new()).unwrap();
+        let legs = [(); 2].map(|()| leg(&relay, Direction::SendRecv));
+        let [mut sender, mut receiver] = legs.each_ref().map(Member::join);
+        for id in 0..9 {
+            assert_eq!(sender.chunk(&format!("m{id}"), "1-1/2", b"a", '+'), "200");
+            assert_eq!(receiver.frame().flag, '+');
+        }
+        let abort = receiver.frame();
+        assert_eq!((abort.header("Message-ID"), abort.flag), ("m0", '#'));
+    });
+}
+
+#[test]
+fn legs_and_connections_that_never_meet_are_closed() {
+    let impatient = |config: &mut Config| config.bind_timeout = Duration::from_millis(50);
+    on_each_backend_with(impatient, |engine| {
+        let (relay, events) = watched_relay(engine, RelayConfig::new());
+        let leg = leg(&relay, Direction::SendRecv);
+        assert!(Member::unbound(&leg).is_closed());
+        assert_eq!(events.closed(), (leg.id(), CloseReason::NeverConnected));
+    });
+}
+
+#[test]
+fn a_member_that_stops_in_a_frame_or_stops_reading_is_closed_and_a_quiet_one_is_not() {
+    let impatient = |config: &mut Config| config.stall_timeout = Duration::from_millis(100);
+    on_each_backend_with(impatient, |engine| {
+        let (relay, events) = watched_relay(engine, RelayConfig::new());
+        let legs = [(); 3].map(|()| leg(&relay, Direction::SendRecv));
+        let [mut halting, _deaf, mut quiet] = legs.each_ref().map(Member::join);
+        halting.write("MSRP tx12 SEND\r\n");
+        assert_eq!(events.closed(), (legs[0].id(), CloseReason::Idle));
+        let flood = Chunk::whole("m", "text/plain", vec![0; 32 << 20]);
+        assert!(block_on(legs[1].send(flood)).is_err());
+        assert_eq!(events.closed(), (legs[1].id(), CloseReason::Stalled));
+        assert_eq!(quiet.bind(), "200");
+    });
+}
+
+#[test]
+fn at_the_connection_limit_strangers_make_room_and_members_do_not() {
+    let two_connections = |config: &mut Config| config.max_connections = 2;
+    on_each_backend_with(two_connections, |engine| {
+        let relay = engine.relay(RelayConfig::new()).unwrap();
+        let legs = [(); 3].map(|()| leg(&relay, Direction::SendRecv));
+        let mut first = Member::join(&legs[0]);
+        let mut stranger = Member::unbound(&legs[1]);
+        eventually(|| engine.status().connections == 2);
+        let mut second = Member::join(&legs[1]);
+        assert!(stranger.is_closed());
+        assert!(Member::unbound(&legs[2]).is_closed());
+        assert_eq!((first.bind(), second.bind()), ("200".into(), "200".into()));
+        assert_eq!(engine.status().refused["too-many-connections"], 2);
+    });
+}

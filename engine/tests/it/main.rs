@@ -1,0 +1,19 @@
+//! The engine through its public interface: on real sockets, and in virtual time.
+
+#![allow(clippy::unwrap_used)]
+
+mod allocation;
+mod back_ends;
+mod back_pressure;
+mod bearers;
+mod faults;
+mod files;
+mod forwarding;
+mod ingress;
+mod limits;
+mod member;
+mod owner;
+mod pacing;
+mod simulation;
+mod support;
+mod tls;
