@@ -43,7 +43,8 @@ impl BlockEncoder {
 
     /// Begins block `sbn`, for which the repair symbols `repair` will be made.
     ///
-    /// Take the range from [`Block::repair_range`]. It may be empty.
+    /// Take the range from [`Block::repair_range`]. It may be empty. The encoder holds all of
+    /// these symbols at once, beside the block.
     pub fn start(
         &mut self,
         plan: &Plan,

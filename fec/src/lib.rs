@@ -51,6 +51,7 @@ mod schedules;
 mod solver;
 mod sparse;
 mod tables;
+mod workload;
 
 pub use block::Block;
 pub use code::{Code, PayloadId};
@@ -61,3 +62,4 @@ pub use kernel::Kernel;
 pub use oti::Oti;
 pub use params::Params;
 pub use schedules::{Plan, Schedules};
+pub use workload::Workload;

@@ -52,8 +52,7 @@ impl Params {
             min.into(),
             max,
         )?;
-        self.fit(u64::from(self.block_symbols) * self.aligned_symbol_size())
-            .map(drop)
+        self.fit(self.block_size()).map(drop)
     }
 
     /// Cuts an object of `transfer_length` bytes into blocks.
@@ -63,6 +62,11 @@ impl Params {
     pub fn choose(&self, transfer_length: u64) -> Result<Oti, OtiError> {
         self.validate()?;
         self.fit(transfer_length)
+    }
+
+    /// The bytes in a full block.
+    pub(crate) fn block_size(&self) -> u64 {
+        u64::from(self.block_symbols) * self.aligned_symbol_size()
     }
 
     fn fit(&self, len: u64) -> Result<Oti, OtiError> {

@@ -1,6 +1,6 @@
 //! Whole objects from an encoder to a decoder.
 
-use mbcast_fec::{BlockDecoder, BlockEncoder, Code, Params, Schedules};
+use mbcast_fec::{BlockDecoder, BlockEncoder, Code, Kernel, Params, Schedules, Workload};
 use rand::RngExt;
 
 use crate::support::{REPAIRING, bytes, encode, one_block, rng};
@@ -85,5 +85,24 @@ fn only_no_code_sends_a_short_last_symbol() {
         let plan = Schedules::default().plan(&one_block(code, 45, 10, 1).0);
         let symbols = encode(&mut BlockEncoder::new(), &plan, 0, &[1; 45], 0..0);
         assert_eq!(symbols[4].1, [1, 1, 1, 1, 1, 0, 0, 0, 0, 0][..len]);
+    }
+}
+
+#[test]
+fn the_benchmark_workload_loses_what_it_says_and_decodes() {
+    for code in [Code::NoCode, Code::Raptor, Code::RaptorQ] {
+        let params = Params::new(code, 16).block_symbols(2000);
+        let mut workload = Workload::new(params, Kernel::default(), 20, 10.0).unwrap();
+        let source = workload.source().to_vec();
+        for index in 0..workload.receptions().len() {
+            // No-Code gets all its lost symbols back by repair.
+            let expected = if code.repairs() {
+                2100..2220
+            } else {
+                2000..2001
+            };
+            assert!(expected.contains(&workload.receptions()[index].len()));
+            assert!(workload.decode() == source);
+        }
     }
 }
