@@ -3,7 +3,6 @@
 mod download;
 mod inflow;
 mod objects;
-mod range;
 mod refusal;
 mod representation;
 mod search;

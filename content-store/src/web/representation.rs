@@ -1,6 +1,5 @@
 //! Answers a `GET` or `HEAD` of stored bytes: conditions and ranges (RFC 9110 §13, §14).
 
-use std::io::Write;
 use std::ops::Range;
 
 use axum::body::Body;
@@ -11,14 +10,17 @@ use bytes::Bytes;
 use futures_util::stream::{self, Stream, TryStreamExt};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use mbcast_net::{ByteRanges, select_ranges};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{Answer, Refusal, Service, range};
+use super::{Answer, Refusal, Service};
 use crate::Error;
 use crate::blobs::Reader;
 
 /// Small ranges are gathered into pieces of about this size, so that many share one write.
-const PIECE_BYTES: usize = 64 << 10;
+const PIECE_BYTES: u64 = 64 << 10;
+/// Room for a part's head that begins just before a piece is full.
+const PART_HEAD_BYTES: usize = 512;
 const NAME_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 pub(super) struct Representation<'a> {
@@ -121,16 +123,13 @@ impl Representation<'_> {
                 Body::from_stream(reader.stream(only.clone()).inspect_err(failed)),
             );
         }
-        let parts = ByteRanges::new(self, ranges);
+        let parts = ByteRanges::new(ranges, self.size, self.content_type);
         let answer = answer
-            .header(
-                header::CONTENT_TYPE,
-                format!("multipart/byteranges; boundary={}", parts.boundary),
-            )
-            .header(header::CONTENT_LENGTH, parts.length());
+            .header(header::CONTENT_TYPE, parts.content_type())
+            .header(header::CONTENT_LENGTH, parts.content_length());
         finish(
             answer,
-            Body::from_stream(parts.stream(reader).inspect_err(failed)),
+            Body::from_stream(Gathering::stream(parts, reader).inspect_err(failed)),
         )
     }
 
@@ -141,7 +140,7 @@ impl Representation<'_> {
         let Some(wanted) = headers.get(header::RANGE).filter(|_| unchanged) else {
             return Ok(None);
         };
-        range::select(wanted.to_str().unwrap_or_default(), self.size).map_err(|error| {
+        select_ranges(wanted.to_str().unwrap_or_default(), self.size).map_err(|error| {
             Refusal::new(StatusCode::RANGE_NOT_SATISFIABLE, "range", error)
                 .with_header(header::CONTENT_RANGE, format!("bytes */{}", self.size))
         })
@@ -168,87 +167,49 @@ fn total(ranges: &[Range<u64>]) -> u64 {
     ranges.iter().map(|range| range.end - range.start).sum()
 }
 
-/// A `multipart/byteranges` body (RFC 9110 §14.6).
-struct ByteRanges {
-    boundary: String,
-    /// What stands before and after the two numbers in each part's head.
-    before: String,
-    after: String,
-    /// The closing delimiter, until it is written.
-    closing: String,
-    waiting: std::vec::IntoIter<Range<u64>>,
+/// A `multipart/byteranges` body in the making.
+struct Gathering {
+    parts: ByteRanges,
+    reader: Reader,
+    /// What is left of the current part.
     current: Range<u64>,
+    unsent: u64,
 }
 
-impl ByteRanges {
-    fn new(file: &Representation<'_>, ranges: Vec<Range<u64>>) -> Self {
-        // Chosen after the file was written, so its author cannot have put it there.
-        let boundary = format!("{:016x}", rand::random::<u64>());
-        Self {
-            before: format!(
-                "\r\n--{boundary}\r\nContent-Type: {}\r\nContent-Range: bytes ",
-                file.content_type
-            ),
-            after: format!("/{}\r\n\r\n", file.size),
-            closing: format!("\r\n--{boundary}--\r\n"),
-            boundary,
-            waiting: ranges.into_iter(),
+impl Gathering {
+    fn stream(parts: ByteRanges, reader: Reader) -> impl Stream<Item = Result<Bytes, Error>> {
+        let start = Self {
+            unsent: parts.content_length(),
+            parts,
+            reader,
             current: 0..0,
-        }
-    }
-
-    fn length(&self) -> u64 {
-        let digits = |number: u64| u64::from(number.checked_ilog10().unwrap_or(0) + 1);
-        let ranges = self.waiting.as_slice();
-        let fixed =
-            (self.before.len() + "-".len() + self.after.len()) * ranges.len() + self.closing.len();
-        fixed as u64
-            + total(ranges)
-            + ranges
-                .iter()
-                .map(|range| digits(range.start) + digits(range.end - 1))
-                .sum::<u64>()
-    }
-
-    fn stream(self, reader: Reader) -> impl Stream<Item = Result<Bytes, Error>> {
-        stream::try_unfold((self, reader), |(mut parts, mut reader)| async move {
-            let piece = parts.next_piece(&mut reader).await?;
-            Ok((!piece.is_empty()).then(|| (piece.into(), (parts, reader))))
+        };
+        stream::try_unfold(start, |mut gathering| async move {
+            let piece = gathering.next_piece().await?;
+            Ok((!piece.is_empty()).then(|| (piece.into(), gathering)))
         })
     }
 
-    async fn next_piece(&mut self, reader: &mut Reader) -> Result<Vec<u8>, Error> {
-        if self.closing.is_empty() {
-            return Ok(Vec::new());
-        }
-        let mut piece = Vec::with_capacity(PIECE_BYTES);
-        // Leaves room for a part's head or the closing delimiter.
-        let full = PIECE_BYTES - self.before.len() - 128;
+    async fn next_piece(&mut self) -> Result<Vec<u8>, Error> {
+        let full = self.unsent.min(PIECE_BYTES) as usize;
+        let mut piece = Vec::with_capacity(full + PART_HEAD_BYTES);
         while piece.len() < full {
-            if !self.current.is_empty() {
-                let mut fitting = self.current.start
-                    ..self
-                        .current
-                        .end
-                        .min(self.current.start + (full - piece.len()) as u64);
-                reader.copy_some(&mut fitting, &mut piece).await?;
-                self.current.start = fitting.start;
-            } else if let Some(range) = self.waiting.next() {
-                // Writing to a vector cannot fail.
-                let _ = write!(
-                    piece,
-                    "{}{}-{}{}",
-                    self.before,
-                    range.start,
-                    range.end - 1,
-                    self.after
-                );
-                self.current = range;
+            if self.current.is_empty() {
+                let Some(next) = self.parts.next_part(&mut piece) else {
+                    break;
+                };
+                self.current = next;
             } else {
-                piece.extend_from_slice(std::mem::take(&mut self.closing).as_bytes());
-                break;
+                let end = self
+                    .current
+                    .end
+                    .min(self.current.start + (full - piece.len()) as u64);
+                let mut fitting = self.current.start..end;
+                self.reader.copy_some(&mut fitting, &mut piece).await?;
+                self.current.start = fitting.start;
             }
         }
+        self.unsent -= piece.len() as u64;
         Ok(piece)
     }
 }

@@ -1,23 +1,29 @@
-//! The `Range` header (RFC 9110 §14).
+//! The serving side of range requests (RFC 9110 §14), without the I/O.
 
+use std::io::Write;
 use std::ops::Range;
 
 /// A repair asks for one range for each run of lost packets, and sends several requests if need be.
-pub(super) const MAX_RANGES: usize = 1024;
+const MAX_RANGES: usize = 1024;
 
+/// Why a range request gets 416.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum RangeError {
+#[non_exhaustive]
+pub enum RangeError {
+    /// A range is not `first-last`, `first-` or `-length`.
     #[error("the Range header is malformed")]
     Malformed,
+    /// There are more than 1,024 ranges.
     #[error("more than {MAX_RANGES} ranges were asked for")]
     TooMany,
+    /// Every range starts past the end.
     #[error("no range lies within the file")]
     Unsatisfiable,
 }
 
 /// The ranges that `header` selects of `size` bytes: ascending, apart and not empty, so that an
 /// answer never holds a byte twice. `None` for a unit other than bytes, which is to be ignored.
-pub(super) fn select(header: &str, size: u64) -> Result<Option<Vec<Range<u64>>>, RangeError> {
+pub fn select_ranges(header: &str, size: u64) -> Result<Option<Vec<Range<u64>>>, RangeError> {
     let Some((_, list)) = header
         .split_once('=')
         .filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))
@@ -79,12 +85,82 @@ fn number(digits: &str) -> Option<u64> {
         .filter(|_| !digits.is_empty())
 }
 
+/// The framing of a `multipart/byteranges` body (RFC 9110 §14.6).
+#[derive(Debug)]
+pub struct ByteRanges {
+    boundary: String,
+    /// What stands before and after the two numbers in each part's head.
+    before: String,
+    after: String,
+    /// The closing delimiter, until it is written.
+    closing: String,
+    waiting: std::vec::IntoIter<Range<u64>>,
+    length: u64,
+}
+
+impl ByteRanges {
+    /// Frames `ranges`, from [`select_ranges`], of `size` bytes whose type is the header value `content_type`.
+    pub fn new(ranges: Vec<Range<u64>>, size: u64, content_type: &str) -> Self {
+        // Chosen after the file was written, so its author cannot have put it there.
+        let boundary = format!("{:016x}", rand::random::<u64>());
+        let before =
+            format!("\r\n--{boundary}\r\nContent-Type: {content_type}\r\nContent-Range: bytes ");
+        let (after, closing) = (
+            format!("/{size}\r\n\r\n"),
+            format!("\r\n--{boundary}--\r\n"),
+        );
+        let digits = |number: u64| u64::from(number.checked_ilog10().unwrap_or(0) + 1);
+        let fixed = (before.len() + "-".len() + after.len()) * ranges.len() + closing.len();
+        let varying: u64 = ranges
+            .iter()
+            .map(|range| digits(range.start) + digits(range.end - 1) + range.end - range.start)
+            .sum();
+        Self {
+            boundary,
+            before,
+            after,
+            closing,
+            waiting: ranges.into_iter(),
+            length: fixed as u64 + varying,
+        }
+    }
+
+    /// The answer's `Content-Type`.
+    pub fn content_type(&self) -> String {
+        format!("multipart/byteranges; boundary={}", self.boundary)
+    }
+
+    /// The answer's `Content-Length`.
+    pub fn content_length(&self) -> u64 {
+        self.length
+    }
+
+    /// Appends the next part's head to `out`, and gives the range whose bytes must follow it.
+    /// After the last part it appends the closing delimiter, once, and gives `None`.
+    pub fn next_part(&mut self, out: &mut Vec<u8>) -> Option<Range<u64>> {
+        let Some(range) = self.waiting.next() else {
+            out.extend_from_slice(std::mem::take(&mut self.closing).as_bytes());
+            return None;
+        };
+        // Writing to a vector cannot fail.
+        let _ = write!(
+            out,
+            "{}{}-{}{}",
+            self.before,
+            range.start,
+            range.end - 1,
+            self.after
+        );
+        Some(range)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn selected(header: &str) -> Result<Vec<(u64, u64)>, RangeError> {
-        Ok(select(header, 10_000)?
+        Ok(select_ranges(header, 10_000)?
             .unwrap()
             .iter()
             .map(|range| (range.start, range.end))
@@ -121,7 +197,7 @@ mod tests {
             assert_eq!(selected(header), Err(RangeError::Malformed), "{header}");
         }
         assert_eq!(selected("bytes=10000-,-0"), Err(RangeError::Unsatisfiable));
-        assert_eq!(select("items=0-1", 10), Ok(None));
+        assert_eq!(select_ranges("items=0-1", 10), Ok(None));
         let many = |count| format!("bytes={}", "0-0,".repeat(count));
         assert!(selected(&many(MAX_RANGES)).is_ok());
         assert_eq!(selected(&many(MAX_RANGES + 1)), Err(RangeError::TooMany));
