@@ -1,0 +1,70 @@
+//! The `[bmsc]` table.
+
+use mbcast_mb2::Plmn;
+use serde::{Deserialize, Serialize};
+
+use crate::{Downlink, Faults, RadioConfig, XmbConfig, downlink};
+
+/// Settings of the BM-SC.
+#[derive(Debug, Clone, Deserialize, Serialize)]
+#[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The network that TMGIs belong to.
+    pub plmn: Plmn,
+    /// Where broadcast packets go: any number of tunnels, or one multicast interface.
+    #[serde(rename = "downlink")]
+    pub downlinks: Vec<Downlink>,
+    /// The largest IP packet on the downlink, a tunnel's own headers included.
+    pub mtu: u16,
+    /// The time to live of multicast packets.
+    pub ttl: u8,
+    /// Capacity and TMGIs, which xMB and MB2 share.
+    pub radio: RadioConfig,
+    /// The xMB side.
+    pub xmb: XmbConfig,
+    /// Deliberate faults on xMB and the downlink.
+    pub faults: Faults,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            plmn: Plmn::default(),
+            downlinks: Vec::new(),
+            mtu: 1500,
+            ttl: 16,
+            radio: RadioConfig::default(),
+            xmb: XmbConfig::default(),
+            faults: Faults::default(),
+        }
+    }
+}
+
+impl Config {
+    /// Checks the settings against each other, as a start does. An error names the key.
+    pub fn validate(&self, lab: bool) -> Result<(), String> {
+        // RFC 791: every IPv4 host takes this much.
+        const SMALLEST_MTU: u16 = 576;
+        if self.mtu < SMALLEST_MTU {
+            return Err(format!("bmsc.mtu: {} is below {SMALLEST_MTU}", self.mtu));
+        }
+        downlink::destination(&self.downlinks, self.ttl)
+            .map_err(|error| format!("bmsc.downlink: {error}"))?;
+        self.radio.validate()?;
+        self.xmb
+            .check(lab)
+            .map_err(|why| format!("bmsc.xmb.{why}"))?;
+        self.faults
+            .check()
+            .map_err(|why| format!("bmsc.faults.{why}"))
+    }
+
+    /// Turns on a fault given as `NAME` or `NAME=VALUE`.
+    pub fn misbehave(&mut self, fault: &str) -> Result<(), String> {
+        let (name, value) = fault
+            .split_once('=')
+            .map_or((fault, None), |(name, value)| (name, Some(value)));
+        self.faults.set(name, value)
+    }
+}

@@ -1,0 +1,312 @@
+//! The BM-SC's side of xMB (TS 29.116 V18.0.0; clause numbers here are that document's).
+
+mod allow;
+mod catalog;
+mod channel;
+mod config;
+mod edit;
+mod journal;
+mod metrics;
+mod outbound;
+mod refusal;
+mod reports;
+mod routes;
+mod service;
+mod session;
+mod spool;
+mod store;
+mod webhook;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use mbcast_access::Verifier;
+use mbcast_mb2::UdpFlow;
+use mbcast_net::{ClientAuth, Dialer, HttpServer, Listener, Tap, Tls};
+use mbcast_storage::Database;
+use mbcast_xmb::{BASE_PATH, Feature, Features};
+use prometheus_client::registry::Registry;
+use serde::Serialize;
+use tokio::sync::Semaphore;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use url::Url;
+
+use self::allow::AllowList;
+pub use self::allow::{HostRule, HostRuleError};
+use self::catalog::Catalog;
+pub use self::config::XmbConfig;
+use self::journal::Journal;
+use self::metrics::Metrics;
+use self::outbound::Outbound;
+use self::reports::Reports;
+pub use self::session::SessionStatus;
+use self::spool::Spool;
+use crate::downlink::Downlinks;
+use crate::mb2::Radio;
+use crate::{Config, Downlink, Faults, StartError};
+
+/// The path below which UEs repair and report.
+const UE_PATH: &str = "/mbms";
+/// Fetches that run at once, over all sessions; each holds about half a megabyte.
+const MAX_FETCHES: usize = 64;
+/// An upload or a repair answer holds as much, so this bounds a listener at about 1 GB.
+const MAX_CONNECTIONS: usize = 2048;
+
+const ALWAYS_OFFERED: Features = Features::of(&[
+    Feature::FilePush,
+    Feature::FilePull,
+    Feature::McExtension,
+    Feature::SaProfile,
+    Feature::FileRepair,
+]);
+
+/// What the xMB side is started with.
+pub(crate) struct XmbSetup<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) folder: PathBuf,
+    pub(crate) lab: bool,
+    pub(crate) database: Database,
+    pub(crate) downlinks: Downlinks,
+    pub(crate) radio: Radio,
+    pub(crate) verifier: Verifier,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) dialer: Dialer,
+    pub(crate) tap: Tap,
+}
+
+/// What every service and session works with.
+struct Shared {
+    config: XmbConfig,
+    faults: Faults,
+    lab: bool,
+    ttl: u8,
+    /// False on native multicast, where the kernel chooses the source address.
+    source_is_known: bool,
+    /// What the URLs for content providers and for UEs start with; no slash at the end.
+    origin: String,
+    ue_origin: String,
+    offered: Features,
+    verifier: Verifier,
+    database: Database,
+    journal: Journal,
+    reports: Reports,
+    spool: Arc<Spool>,
+    outbound: Outbound,
+    fetches: Semaphore,
+    downlinks: Downlinks,
+    radio: Radio,
+    metrics: Arc<Metrics>,
+    tasks: TaskTracker,
+    /// Ends long polls, so that the listeners can drain.
+    closing: CancellationToken,
+    /// Ends the tasks.
+    stop: CancellationToken,
+}
+
+impl Shared {
+    /// The headers of the session with this TSI.
+    fn flow(&self, tsi: u16) -> UdpFlow {
+        let flow = self.config.flow_to(self.config.destination(tsi));
+        flow.expect("the source and the groups were checked to be of one family")
+            .with_ttl(self.ttl)
+    }
+}
+
+fn unix_now() -> Duration {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+}
+
+/// The xMB side, for an operator.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct XmbStatus {
+    /// The URL of the API.
+    pub url: Url,
+    /// How many services there are.
+    pub services: usize,
+    /// The size of the files held.
+    pub stored_bytes: u64,
+    /// Every session.
+    pub sessions: Vec<SessionStatus>,
+}
+
+pub(crate) struct XmbSide {
+    catalog: Arc<Catalog>,
+    url: Url,
+    server: HttpServer,
+    ue_server: Option<HttpServer>,
+    stop: DropGuard,
+}
+
+impl XmbSide {
+    pub(crate) async fn start(setup: XmbSetup<'_>) -> Result<Self, StartError> {
+        let XmbSetup {
+            config: all,
+            lab,
+            database,
+            tap,
+            ..
+        } = setup;
+        let config = all.xmb.clone();
+        let bind = |address| {
+            Listener::bind(address)
+                .map(|listener| listener.tap(tap.clone()).max_connections(MAX_CONNECTIONS))
+        };
+        let clients = if config.require_certificate {
+            ClientAuth::Required
+        } else {
+            ClientAuth::Optional
+        };
+        let listener = match setup.tls {
+            Some(tls) => bind(config.listen)?
+                .tls(tls, clients)
+                .map_err(|error| StartError::Config(format!("xMB: {error}")))?,
+            None if config.require_certificate && !lab => {
+                return Err(StartError::Config(
+                    "bmsc.xmb.require-certificate: needs TLS".to_owned(),
+                ));
+            }
+            None => bind(config.listen)?,
+        };
+        let ue_listener = config.ue_listen.map(bind).transpose()?;
+        let origin = origin_of(config.public_url.as_ref(), &listener);
+        let ue_origin = match (&config.ue_url, &ue_listener) {
+            (None, None) => origin.clone(),
+            (url, ue_listener) => {
+                origin_of(url.as_ref(), ue_listener.as_ref().unwrap_or(&listener))
+            }
+        };
+        let url = format!("{origin}{BASE_PATH}")
+            .parse()
+            .map_err(|error| StartError::Config(format!("bmsc.xmb.public-url: {error}")))?;
+
+        store::migrate(&database).await?;
+        let files = store::load(&database).await?;
+        let transport: &[Feature] = if lab || config.allow_plain_transport {
+            &[Feature::Transport]
+        } else {
+            &[]
+        };
+        let stop = CancellationToken::new();
+        let guard = stop.clone().drop_guard();
+        let shared = Arc::new(Shared {
+            faults: all.faults.clone(),
+            lab,
+            ttl: all.ttl,
+            source_is_known: config.source.is_some()
+                || !matches!(all.downlinks[..], [Downlink::Multicast(_)]),
+            origin,
+            ue_origin,
+            offered: ALWAYS_OFFERED.union(Features::of(transport)),
+            verifier: setup.verifier,
+            journal: Journal::open(
+                database.clone(),
+                config.max_notifications,
+                all.faults.xmb_silent,
+            )
+            .await?,
+            reports: Reports::open(database.clone(), config.max_reports).await?,
+            database,
+            spool: Spool::open(setup.folder, &files, &config, all.faults.xmb_corrupt_files)?,
+            outbound: Outbound::new(
+                setup.dialer.tap(tap.clone()),
+                AllowList::new(&config.allowed_hosts, config.allow_plain_http, lab),
+            ),
+            fetches: Semaphore::new(MAX_FETCHES),
+            downlinks: setup.downlinks,
+            radio: setup.radio,
+            metrics: Arc::default(),
+            tasks: TaskTracker::new(),
+            closing: stop.child_token(),
+            stop,
+            config,
+        });
+        let catalog = Arc::new(Catalog::restore(shared.clone(), files).await?);
+        channel::start(&catalog)
+            .map_err(|why| StartError::Config(format!("bmsc.xmb.announcement-channel: {why}")))?;
+        if !shared.faults.xmb_restart.is_zero() {
+            shared.tasks.spawn(
+                shared
+                    .stop
+                    .clone()
+                    .run_until_cancelled_owned(keep_restarting(catalog.clone())),
+            );
+        }
+        Ok(Self {
+            url,
+            server: HttpServer::start(
+                listener,
+                routes::for_providers(&catalog, ue_listener.is_none()),
+            ),
+            ue_server: ue_listener
+                .map(|listener| HttpServer::start(listener, routes::for_ues(&catalog))),
+            catalog,
+            stop: guard,
+        })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.server.local_addr()
+    }
+
+    pub(crate) fn url(&self) -> Url {
+        self.url.clone()
+    }
+
+    pub(crate) fn status(&self) -> XmbStatus {
+        XmbStatus {
+            url: self.url(),
+            services: self.catalog.services().len(),
+            stored_bytes: self.catalog.shared.spool.used_bytes(),
+            sessions: self
+                .catalog
+                .sessions()
+                .iter()
+                .map(|session| session.status())
+                .collect(),
+        }
+    }
+
+    pub(crate) fn register_metrics(&self, registry: &mut Registry) {
+        self.catalog.shared.metrics.register(registry);
+    }
+
+    pub(crate) async fn shutdown(self) {
+        let shared = &self.catalog.shared;
+        shared.closing.cancel();
+        let ue_server =
+            futures_util::future::OptionFuture::from(self.ue_server.map(HttpServer::shutdown));
+        tokio::join!(self.server.shutdown(), ue_server);
+        drop(self.stop);
+        shared.tasks.close();
+        shared.tasks.wait().await;
+    }
+}
+
+fn origin_of(configured: Option<&Url>, listener: &Listener) -> String {
+    match configured {
+        Some(url) => url
+            .as_str()
+            .trim_end_matches('/')
+            .trim_end_matches(BASE_PATH)
+            .to_owned(),
+        None => format!(
+            "http{}://{}",
+            if listener.is_secure() { "s" } else { "" },
+            listener.local_addr()
+        ),
+    }
+}
+
+async fn keep_restarting(catalog: Arc<Catalog>) {
+    loop {
+        tokio::time::sleep(catalog.shared.faults.xmb_restart).await;
+        tracing::warn!("misbehaving: all xMB services are lost");
+        catalog.forget_all().await;
+    }
+}

@@ -1,0 +1,4 @@
+//! The BM-SC through its sockets.
+#![allow(clippy::unwrap_used)]
+
+mod xmb;

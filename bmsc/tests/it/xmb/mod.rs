@@ -1,0 +1,12 @@
+//! The xMB side.
+
+mod access;
+mod notifications;
+mod origin;
+mod pull;
+mod push;
+mod resources;
+mod restart;
+mod rig;
+mod transport;
+mod ue;
