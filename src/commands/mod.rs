@@ -1,17 +1,23 @@
 //! The subcommands, one module each.
 
+mod bmsc;
+mod probe;
 mod token;
 
 use crate::failure::Failure;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    Bmsc(bmsc::Args),
+    Probe(Box<probe::Args>),
     Token(token::Args),
 }
 
 impl Command {
     pub(crate) fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Bmsc(args) => bmsc::run(args),
+            Self::Probe(args) => probe::run(*args),
             Self::Token(args) => token::run(args),
         }
     }

@@ -1,6 +1,7 @@
 //! `mbcast probe`
 
 mod report;
+mod xmb;
 
 use crate::failure::Failure;
 
@@ -13,8 +14,12 @@ pub(crate) struct Args {
 }
 
 #[derive(clap::Subcommand)]
-enum Interface {}
+enum Interface {
+    Xmb(xmb::Args),
+}
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
-    match args.interface {}
+    match args.interface {
+        Interface::Xmb(args) => xmb::run(args),
+    }
 }
