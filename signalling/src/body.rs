@@ -157,6 +157,18 @@ impl Body {
         )
     }
 
+    /// The `Content-Type` of a `multipart/mixed` body, and the data before and after the end of
+    /// its last part, so that more of that part can be streamed in between.
+    pub fn encode_around_last(&self) -> (String, Bytes, Bytes) {
+        let boundary = multipart::random_boundary();
+        let mut head = Bytes::from(multipart::join_with(&boundary, &self.parts));
+        let tail = head.split_off(
+            head.len()
+                .saturating_sub(boundary.len() + "\r\n----\r\n".len()),
+        );
+        (format!("multipart/mixed;boundary={boundary}"), head, tail)
+    }
+
     /// A MIME document with its own headers, whose `type` parameter is `root_type` (RFC 2387).
     pub fn encode_document(&self, subtype: &str, root_type: &str) -> Bytes {
         let (boundary, data) = multipart::join(&self.parts);

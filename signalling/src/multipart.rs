@@ -129,8 +129,17 @@ pub(crate) fn join(parts: &[Part]) -> (String, Vec<u8>) {
         .iter()
         .any(|part| memmem::find(&part.data, boundary.as_bytes()).is_some())
     {
-        boundary = uuid::Uuid::new_v4().simple().to_string();
+        boundary = random_boundary();
     }
+    let data = join_with(&boundary, parts);
+    (boundary, data)
+}
+
+pub(crate) fn random_boundary() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
+pub(crate) fn join_with(boundary: &str, parts: &[Part]) -> Vec<u8> {
     let mut out = Vec::with_capacity(parts.iter().map(|part| part.data.len() + 128).sum());
     for part in parts {
         out.extend_from_slice(b"--");
@@ -154,5 +163,5 @@ pub(crate) fn join(parts: &[Part]) -> (String, Vec<u8>) {
     for piece in [b"--", boundary.as_bytes(), b"--\r\n"] {
         out.extend_from_slice(piece);
     }
-    (boundary, out)
+    out
 }

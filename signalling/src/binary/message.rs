@@ -41,6 +41,12 @@ impl Application {
     pub fn is_set(&self) -> bool {
         self.id.is_some() || self.extended.is_some()
     }
+
+    /// Whether both name one application, by either kind of identifier.
+    pub fn matches(&self, other: &Self) -> bool {
+        (self.id.is_some() && self.id == other.id)
+            || (self.extended.is_some() && self.extended == other.extended)
+    }
 }
 
 /// An Extended application ID.

@@ -49,6 +49,16 @@ fn one_part_goes_bare() {
 }
 
 #[test]
+fn the_last_part_can_be_streamed() {
+    let body = Body::new()
+        .with_part(Part::new("a/b", "one"))
+        .with_part(Part::new("c/d", ""));
+    let (content_type, head, tail) = body.encode_around_last();
+    let parts = parse(&content_type, [&head[..], b"two", &tail].concat()).unwrap();
+    assert_eq!(parts, [Part::new("a/b", "one"), Part::new("c/d", "two")]);
+}
+
+#[test]
 fn limits_and_faults_are_named() {
     let mixed = "multipart/mixed;boundary=b";
     assert_eq!(
