@@ -1,0 +1,147 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mbcast_net::{Tap, Tls};
+use mbcast_signalling::{Application, LocationReport};
+use uuid::Uuid;
+
+use crate::{Downlink, Loss};
+
+/// How SIP is carried.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Transport {
+    /// One connection, which also carries the server's requests.
+    #[default]
+    Tcp,
+    /// Datagrams; large requests move to TCP (RFC 3261 §18.1.1).
+    Udp,
+    /// As TCP, under TLS. MSRP is then offered under TLS too, and HTTP in clear is refused.
+    Tls,
+}
+
+/// Which request authorises the user (7.2).
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum LogOn {
+    /// REGISTER.
+    #[default]
+    Register,
+    /// PUBLISH of the client's settings.
+    Publish,
+}
+
+/// Who a client is, and what it does by itself. The defaults suit a server in lab mode.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The server, or a SIP proxy before it, as `host:port`.
+    pub server: String,
+    /// The user's MCData ID.
+    pub user: String,
+    /// The access token. Without one the MCData ID is sent, as lab mode expects.
+    pub token: Option<String>,
+    /// The server's public service identity.
+    pub service: String,
+    /// The user's SIP identity, if it is not the MCData ID.
+    pub sip_identity: Option<String>,
+    /// This device. By default the one kept in `state_dir`, or else a new one.
+    pub client_id: Option<Uuid>,
+    /// How SIP is carried.
+    pub transport: Transport,
+    /// The trust and client certificate for TLS. By default the operating system's authorities.
+    pub tls: Option<Tls>,
+    /// Where traffic is recorded.
+    pub tap: Tap,
+    /// Which request authorises the user.
+    pub log_on: LogOn,
+    /// The groups to affiliate to. With none, the server's implicit affiliations stand.
+    pub groups: Vec<String>,
+    /// The functional aliases to activate.
+    pub aliases: Vec<String>,
+    /// Where the client is, reported at log-on.
+    pub location: Option<LocationReport>,
+    /// Where broadcast is received. Without it, everything comes by unicast.
+    pub downlink: Option<Downlink>,
+    /// Broadcast packets to drop, as a radio link would.
+    pub loss: Loss,
+    /// Whether to take messages and files. A client that only sends leaves them for another.
+    pub receive: bool,
+    /// Whether a message counts as read once its event is queued.
+    pub auto_read: bool,
+    /// Whether to download files that are not mandatory without being asked.
+    pub auto_accept: bool,
+    /// The applications that are present. Data for any other is dropped (9.2.1.2).
+    pub applications: Vec<Application>,
+    /// Where received files go. Without it files are refused.
+    pub download_dir: Option<PathBuf>,
+    /// Whether a received file replaces another of its name, rather than getting a number.
+    pub overwrite: bool,
+    /// The largest file to take: 64 GiB.
+    pub max_file_bytes: u64,
+    /// Where files are uploaded. By default the server is asked (10.2.1.3).
+    pub content_url: Option<String>,
+    /// The server's admin API, which holds the history. By default port 8081 of the server's host.
+    pub admin_url: Option<String>,
+    /// A folder for this client alone. With it the client ID, the record of what was shown, and
+    /// unfinished downloads outlive the process.
+    pub state_dir: Option<PathBuf>,
+    /// How long a request may take, reconnection included: 30 s.
+    pub patience: Duration,
+}
+
+impl Config {
+    /// The settings for `user` at `server`.
+    pub fn new(server: impl ToString, user: impl Into<String>) -> Self {
+        Self {
+            server: server.to_string(),
+            user: user.into(),
+            token: None,
+            service: "sip:mcdata@lab.example".into(),
+            sip_identity: None,
+            client_id: None,
+            transport: Transport::default(),
+            tls: None,
+            tap: Tap::default(),
+            log_on: LogOn::default(),
+            groups: Vec::new(),
+            aliases: Vec::new(),
+            location: None,
+            downlink: None,
+            loss: Loss::default(),
+            receive: true,
+            auto_read: false,
+            auto_accept: false,
+            applications: Vec::new(),
+            download_dir: None,
+            overwrite: false,
+            max_file_bytes: 64 << 30,
+            content_url: None,
+            admin_url: None,
+            state_dir: None,
+            patience: Duration::from_secs(30),
+        }
+    }
+
+    pub(crate) fn sip_identity(&self) -> &str {
+        self.sip_identity.as_deref().unwrap_or(&self.user)
+    }
+
+    /// The server's host, with brackets if it is an IPv6 address.
+    pub(crate) fn host(&self) -> &str {
+        self.server.rsplit_once(':').map_or("", |(host, _)| host)
+    }
+
+    pub(crate) fn is_secure(&self) -> bool {
+        self.transport == Transport::Tls
+    }
+}
+
+/// Shows no secret.
+impl std::fmt::Debug for Config {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut fields = f.debug_struct("Config");
+        fields
+            .field("server", &self.server)
+            .field("user", &self.user)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,370 @@
+//! The task behind a session: it takes in the dialog, the connection and the bearer.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use mbcast_net::Stream;
+use mbcast_signalling::{
+    Body, DataPayload, Format, Info, Message, Part, Payload, SdsSignalling, Subchannel, mime,
+};
+use mbcast_sip::{Incoming, Method, Response};
+use tokio::io::AsyncRead;
+use tokio::time::{Instant, sleep_until};
+
+use super::file::FileSink;
+use super::inlet::{Inlet, Input, Piece};
+use super::outlet::Frames;
+use super::reassembly::{Reassembly, TooLarge};
+use super::session::Session;
+use super::setup::Place;
+use crate::radio::{Packet, Subscription};
+use crate::request::read_body;
+use crate::sds::Taken;
+use crate::{Emergency, Error, Event, ReceivedSds, Urgency, Via};
+
+/// The BYE and the last data travel apart, so each is awaited this long after the other has ended.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub(super) struct Driver {
+    session: Session,
+    place: Place,
+    /// Whether the user knows of the session, rather than of the one message or file in it.
+    visible: bool,
+    reassembly: Reassembly,
+    /// Signalling that came in a SEND of its own, and awaits its payload (TS 24.582 6.4.1).
+    signalling: Option<SdsSignalling>,
+    file: Option<FileSink>,
+    /// The subchannel that the server was told of.
+    listening: Option<Subchannel>,
+    /// Kept after an Unmap, so that packets that were under way are not lost.
+    subscription: Option<Subscription>,
+    reason: Option<String>,
+}
+
+impl Driver {
+    pub(super) fn new(
+        session: Session,
+        place: Place,
+        file: Option<FileSink>,
+        visible: bool,
+    ) -> Self {
+        let reassembly = Reassembly::default();
+        Self {
+            session,
+            place,
+            visible,
+            reassembly,
+            signalling: None,
+            file,
+            listening: None,
+            subscription: None,
+            reason: None,
+        }
+    }
+
+    pub(super) async fn run(mut self, stream: Stream, frames: Frames, refresh: Duration) {
+        let (reader, writer) = tokio::io::split(stream);
+        let writing = async {
+            frames.write_to(writer).await;
+            // What was received before the failure is still to be read.
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = writing => {}
+            () = self.serve(Inlet::new(reader), refresh) => {}
+        }
+        Box::pin(self.finish()).await;
+    }
+
+    async fn serve(&mut self, mut inlet: Inlet<impl AsyncRead + Unpin>, refresh: Duration) {
+        let session = self.session.clone();
+        let dialog = &session.0.dialog;
+        let mut mapping = self.place.mapping.subchannel.subscribe();
+        mapping.mark_changed();
+        let (mut in_dialog, mut connected) = (true, true);
+        let (mut last_input, mut next_refresh) = (Instant::now(), Instant::now() + refresh);
+        while in_dialog || connected {
+            let repair = self
+                .file
+                .as_ref()
+                .and_then(FileSink::repair_due)
+                .filter(|_| connected);
+            let deadline = if in_dialog && connected {
+                next_refresh
+            } else {
+                last_input + LINGER
+            };
+            // Handlers are boxed, so that an idle session does not hold room for them.
+            tokio::select! {
+                biased;
+                Ok(()) = mapping.changed(), if in_dialog => {
+                    let subchannel = *mapping.borrow_and_update();
+                    Box::pin(self.remap(subchannel)).await;
+                }
+                incoming = dialog.recv(), if in_dialog => match incoming {
+                    Some(incoming) => Box::pin(self.handle_request(incoming)).await,
+                    None => in_dialog = false,
+                },
+                input = inlet.next(), if connected => match input {
+                    Ok(input) => Box::pin(self.handle_input(input)).await,
+                    Err(error) => {
+                        connected = false;
+                        self.reason = self.reason.take().or(in_dialog.then(|| error.to_string()));
+                    }
+                },
+                Some(packet) = next_packet(&mut self.subscription) => {
+                    Box::pin(self.handle_packet(&packet)).await;
+                    // Another session may take the subchannel over, and must not keep this one alive.
+                    continue;
+                }
+                () = sleep_until(repair.unwrap_or(deadline)), if repair.is_some() => {
+                    if let Some(file) = &mut self.file {
+                        Box::pin(file.request_gaps(&session.0.outlet)).await;
+                    }
+                    continue;
+                }
+                () = sleep_until(deadline) => {
+                    if !(in_dialog && connected) {
+                        break;
+                    }
+                    next_refresh += refresh;
+                    let expires = format_args!("{};refresher=uac", 2 * refresh.as_secs());
+                    drop(dialog.send(dialog.request(Method::Update).with_header("Supported", "timer").with_header("Session-Expires", expires)));
+                }
+            }
+            last_input = Instant::now();
+        }
+    }
+
+    async fn finish(mut self) {
+        let inner = self.session.0.clone();
+        inner.outlet.abandon();
+        if !inner.dialog.is_ended() {
+            drop(inner.dialog.bye());
+        }
+        self.drain_bearer().await;
+        drop((self.place, self.subscription));
+        inner.ended.cancel();
+        if let Some(file) = self.file {
+            file.abandon().await;
+        }
+        if self.visible {
+            inner
+                .shared
+                .emit(Event::SessionEnded {
+                    session: inner.id.clone(),
+                    reason: self.reason,
+                })
+                .await;
+        }
+    }
+
+    /// 19.3.3: the subchannel is joined before the server is told, so no packet falls between.
+    async fn remap(&mut self, subchannel: Option<Subchannel>) {
+        if subchannel == self.listening {
+            return;
+        }
+        let inner = self.session.0.clone();
+        let joined = subchannel
+            .and_then(|subchannel| Some((subchannel, inner.shared.tune(subchannel.address)?)));
+        if let Some(left) = self
+            .listening
+            .take()
+            .filter(|left| joined.as_ref().is_none_or(|(new, _)| new.tmgi != left.tmgi))
+        {
+            inner
+                .shared
+                .report_listening(left.tmgi, Some(inner.id.clone()), None, false);
+        }
+        if let Some((subchannel, subscription)) = joined {
+            self.drain_bearer().await;
+            (self.listening, self.subscription) = (Some(subchannel), Some(subscription));
+            self.file.iter_mut().for_each(FileSink::expect_broadcast);
+            inner
+                .shared
+                .report_listening(subchannel.tmgi, Some(inner.id.clone()), None, true);
+        }
+    }
+
+    async fn drain_bearer(&mut self) {
+        if let Some(mut subscription) = self.subscription.take() {
+            subscription.packets.close();
+            while let Ok(packet) = subscription.packets.try_recv() {
+                self.handle_packet(&packet).await;
+            }
+        }
+    }
+
+    async fn handle_packet(&mut self, packet: &Packet) {
+        match Piece::from_bearer(packet) {
+            Some(piece) => drop(self.handle_piece(&piece, false).await),
+            None => tracing::debug!("dropping a malformed packet from a bearer"),
+        }
+    }
+
+    async fn handle_input(&mut self, input: Input) {
+        let inner = self.session.0.clone();
+        match input {
+            Input::Response(transaction, status) => inner.outlet.answered(transaction, status),
+            Input::UnknownMethod(request) => inner.outlet.respond(request, 501).await,
+            Input::Piece(piece, request) => {
+                let status = self
+                    .handle_piece(
+                        &piece,
+                        request.is_some_and(|request| request.success_report),
+                    )
+                    .await;
+                if let Some(request) = request {
+                    inner.outlet.respond(request, status).await;
+                }
+            }
+        }
+    }
+
+    /// Gives the MSRP status that the piece's chunk has earned.
+    async fn handle_piece(&mut self, piece: &Piece, report_success: bool) -> u16 {
+        let inner = self.session.0.clone();
+        if piece.content_type.is_empty() {
+            return 200;
+        } else if let Some(file) = &mut self.file {
+            return file.accept(piece, &inner.outlet).await;
+        } else if mime::is(&piece.content_type, mime::FILE) {
+            return 415;
+        }
+        let data = match self.reassembly.accept(piece) {
+            Ok(Some(data)) => data,
+            Ok(None) => return 200,
+            Err(TooLarge) => return 413,
+        };
+        match self.handle_message(piece, &data).await {
+            Ok(Taken::No) => return 403,
+            // Our own addition: the server cannot otherwise know that a broadcast arrived.
+            Ok(Taken::Silently) if piece.via == Via::Broadcast => {}
+            Ok(_) if report_success => {}
+            Ok(_) => return 200,
+            Err(error) => {
+                tracing::warn!(%error, "dropping malformed short data");
+                return 400;
+            }
+        }
+        let length = data.len() as u64;
+        inner
+            .outlet
+            .report(&piece.message, 0..length, length, 200)
+            .await;
+        200
+    }
+
+    async fn handle_message(&mut self, last: &Piece, data: &bytes::Bytes) -> Result<Taken, Error> {
+        let (shared, mut origin) = (self.session.0.shared.clone(), self.session.origin());
+        let body = Body::parse(&last.content_type, data)?;
+        match body.get()? {
+            Some(Message::Sds(signalling)) => self.signalling = Some(signalling),
+            // On a bearer these would be some other member's.
+            Some(Message::SdsNotification(_)) if last.via == Via::Unicast => {
+                shared.reported(Some(&origin.sender), &body).await?
+            }
+            _ => {}
+        }
+        let content = body.get::<DataPayload>()?;
+        let Some((content, signalling)) =
+            content.and_then(|content| Some((content, self.signalling.take()?)))
+        else {
+            return Ok(Taken::Silently);
+        };
+        if let Some(sender) = signalling
+            .sender
+            .clone()
+            .filter(|sender| self.visible && *sender != origin.sender)
+        {
+            (origin.sender, origin.alias, origin.alert) = (sender, None, false);
+        }
+        if last.via == Via::Broadcast
+            && self
+                .session
+                .0
+                .sent
+                .lock()
+                .get(&signalling.ids.message)
+                .is_some()
+        {
+            return Ok(Taken::WithNotification);
+        }
+        let (payloads, via, arrived) = (content.payloads, last.via, last.arrived);
+        Ok(shared
+            .take_sds(ReceivedSds {
+                origin,
+                signalling,
+                payloads,
+                via,
+                arrived,
+            })
+            .await)
+    }
+
+    async fn handle_request(&mut self, incoming: Incoming) {
+        let session = self.session.clone();
+        let ok = Response::new(200);
+        let response = match incoming.method() {
+            Method::Bye => {
+                self.reason = incoming
+                    .headers()
+                    .get("Reason")
+                    .map(|reason| reason.split('"').nth(1).unwrap_or(reason).to_owned());
+                return incoming.respond(ok);
+            }
+            Method::Invite => ok.with_body(mime::SDP, session.0.sdp.encode()),
+            Method::Update | Method::Info | Method::Options => ok,
+            _ => return incoming.respond(Response::new(501)),
+        };
+        let parts = read_body(incoming.headers(), incoming.body())
+            .and_then(|body| Ok((body.get::<Info>()?, body.get()?, body)));
+        let Ok((info, message, body)) = parts else {
+            return incoming.respond(Response::new(400));
+        };
+        incoming.respond(response);
+        if let Some(change) = info.and_then(|info| Emergency::of(&info, &body)) {
+            {
+                let urgency = &mut session.0.origin.lock().urgency;
+                *urgency = urgency_after(&change, *urgency);
+            }
+            session.0.shared.emergency_changed(change).await;
+        }
+        if let Some(Message::Release(release)) = message {
+            // 13.2.4.2: the amount that remains goes back as text.
+            let remaining = Payload::text(&session.0.remaining.load(Ordering::Relaxed).to_string());
+            if let (true, Ok(amount)) = (
+                release.query_remaining,
+                remaining.and_then(|text| DataPayload::new(vec![text])),
+            ) {
+                drop(
+                    session
+                        .0
+                        .dialog
+                        .send(session.release_information(Part::of(&amount))),
+                );
+            }
+            session
+                .0
+                .shared
+                .emit(Event::Release {
+                    session: session.clone(),
+                    release,
+                })
+                .await;
+        }
+    }
+}
+
+fn urgency_after(change: &Emergency, before: Urgency) -> Urgency {
+    match (change.emergency, change.imminent_peril, before) {
+        (Some(true), ..) | (None, _, Urgency::Emergency) => Urgency::Emergency,
+        (_, Some(true), _) | (_, None, Urgency::ImminentPeril) => Urgency::ImminentPeril,
+        _ => Urgency::Normal,
+    }
+}
+
+async fn next_packet(subscription: &mut Option<Subscription>) -> Option<Arc<Packet>> {
+    subscription.as_mut()?.packets.recv().await
+}

@@ -1,0 +1,210 @@
+//! Making SIP requests, and seeing them through a loss of the server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcast_signalling::{Body, Info, Service, Warning};
+use mbcast_sip::{Headers, Method, Request, Response};
+use tokio::sync::oneshot;
+
+use crate::client::Shared;
+use crate::log_on::Link;
+use crate::{Error, Event, Transport};
+
+/// How many times a report is tried, each for as long as the client's patience.
+const REPORT_ATTEMPTS: u32 = 10;
+/// Beyond this many unanswered reports, new ones are not repeated. The server asks again.
+const MAX_REPORTS: usize = 4096;
+
+/// Waits that double from 0.1 s to 10 s. Each is random, so that clients do not return in step.
+pub(crate) struct Backoff(Duration);
+
+impl Backoff {
+    pub(crate) fn new() -> Self {
+        Self(Duration::from_millis(100))
+    }
+
+    pub(crate) async fn wait(&mut self) {
+        tokio::time::sleep(self.0.mul_f64(rand::random_range(0.5..1.0))).await;
+        self.0 = (self.0 * 2).min(Duration::from_secs(10));
+    }
+}
+
+pub(crate) fn accepted(response: Response) -> Result<Response, Error> {
+    if response.is_success() {
+        Ok(response)
+    } else {
+        Err(Error::refusal(&response))
+    }
+}
+
+pub(crate) fn with_body(request: Request, body: &Body) -> Request {
+    let (content_type, data) = body.encode();
+    request.with_body(&content_type, data)
+}
+
+pub(crate) fn read_body(headers: &Headers, data: &bytes::Bytes) -> Result<Body, Error> {
+    Ok(Body::parse(
+        headers.content_type().unwrap_or_default(),
+        data,
+    )?)
+}
+
+impl Shared {
+    /// Parameters that name this client.
+    pub(crate) fn info(&self) -> Info {
+        let mut info = Info::default();
+        info.client_id = Some(self.client_urn());
+        info
+    }
+
+    /// Parameters of a request about the user.
+    pub(crate) fn own_info(&self) -> Info {
+        let mut info = self.info();
+        info.request_uri = Some(self.config.user.clone());
+        info
+    }
+
+    /// A request to the server's public service identity (6.2.4.1).
+    pub(crate) fn addressed(&self, method: Method, service: Service, body: &Body) -> Request {
+        let mut request = Request::new(method, &self.config.service)
+            .with_from(self.config.sip_identity())
+            .with_header("P-Preferred-Service", service.icsi());
+        for value in service.accept_contact() {
+            request = request.with_header("Accept-Contact", value);
+        }
+        if self.config.transport == Transport::Udp {
+            // A large request moves to a connection that the server cannot tie to the log-on (RFC 8898).
+            request = request.with_header(
+                "Authorization",
+                format_args!("Bearer {}", self.state.lock().token),
+            );
+        }
+        with_body(request, body)
+    }
+
+    pub(crate) fn message(&self, service: Service, body: &Body) -> Request {
+        self.addressed(Method::Message, service, body)
+    }
+
+    /// Runs `work` for as long as the client's patience, and the client, last.
+    pub(crate) fn patiently<T>(
+        &self,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> impl Future<Output = Result<T, Error>> {
+        let limited = tokio::time::timeout(self.config.patience, Box::pin(work));
+        async {
+            let outcome = self
+                .stop
+                .run_until_cancelled(limited)
+                .await
+                .ok_or(Error::Closed)?;
+            outcome.unwrap_or(Err(Error::Timeout))
+        }
+    }
+
+    /// Waits until the client is logged on.
+    pub(crate) async fn link(&self) -> Result<Link, Error> {
+        let mut link = self.link.subscribe();
+        link.wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|link| link.clone())
+            .ok_or(Error::Closed)
+    }
+
+    /// The final response to `request`, which is sent again after a new log-on if need be.
+    /// Every request of ours is safe to repeat: messages and reports carry their identifiers.
+    pub(crate) async fn exchange(&self, request: &Request) -> Result<Response, Error> {
+        self.patiently(async {
+            let mut known = true;
+            loop {
+                let link = self.link().await?;
+                match self.endpoint.send(request.clone(), &link.flow).await {
+                    Ok(response) if known && is_unknown_user(&response) => known = false,
+                    Ok(response) => return Ok(response),
+                    Err(error) if is_lost(&error) => {}
+                    Err(error) => return Err(Error::sip(error)),
+                }
+                self.lose(&link);
+            }
+        })
+        .await
+    }
+
+    pub(crate) async fn send(&self, request: Request) -> Result<Response, Error> {
+        accepted(self.exchange(&request).await?)
+    }
+
+    /// Sends a request that is answered by a request from the server, which `answer` is told of.
+    pub(crate) async fn ask<T>(
+        &self,
+        request: Request,
+        answer: oneshot::Receiver<T>,
+    ) -> Result<T, Error> {
+        self.send(request).await?;
+        self.patiently(async { answer.await.map_err(|_| Error::Closed) })
+            .await
+    }
+
+    /// Sends a request that nobody awaits, in call order, and queues `then` once it is accepted.
+    pub(crate) fn report(self: &Arc<Self>, request: Request, then: Option<Event>) {
+        let link = self.link.borrow().clone();
+        let first = link.map(|link| self.endpoint.send(request.clone(), &link.flow));
+        if self.reports.len() >= MAX_REPORTS {
+            return;
+        }
+        let (shared, then) = (self.clone(), then.map(Box::new));
+        self.spawn(self.reports.track_future(async move {
+            let outcome = match first {
+                Some(pending) => pending
+                    .await
+                    .map_err(Error::sip)
+                    .and_then(accepted)
+                    .map(drop),
+                None => Err(Error::Timeout),
+            };
+            let worth_repeating = |error: &Error| {
+                error.is_transient() || error.warning_code() == Some(Warning::W141.code())
+            };
+            let outcome = match outcome {
+                Err(error) if worth_repeating(&error) => {
+                    Box::pin(persist(REPORT_ATTEMPTS, || shared.send(request.clone())))
+                        .await
+                        .map(drop)
+                }
+                outcome => outcome,
+            };
+            match (outcome, then) {
+                (Err(error), _) => tracing::warn!(%error, "a report to the server failed"),
+                (Ok(()), Some(event)) => drop(shared.events.send(event).await),
+                (Ok(()), None) => {}
+            }
+        }));
+    }
+}
+
+/// Tries `work` until it ends in anything but a transient error, at most `attempts` times.
+pub(crate) async fn persist<T, F: Future<Output = Result<T, Error>>>(
+    attempts: u32,
+    mut work: impl FnMut() -> F,
+) -> Result<T, Error> {
+    let mut backoff = Backoff::new();
+    for _ in 1..attempts {
+        match work().await {
+            Err(error) if error.is_transient() => tracing::debug!(%error, "trying again"),
+            outcome => return outcome,
+        }
+        backoff.wait().await;
+    }
+    work().await
+}
+
+fn is_unknown_user(response: &Response) -> bool {
+    Error::refusal(response).warning_code() == Some(Warning::W141.code())
+}
+
+fn is_lost(error: &mbcast_sip::Error) -> bool {
+    use mbcast_sip::Error::{Closed, Connect, Timeout};
+    matches!(error, Closed | Connect(..) | Timeout)
+}
