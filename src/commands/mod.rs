@@ -1,6 +1,7 @@
 //! The subcommands, one module each.
 
 mod bmsc;
+mod client;
 mod probe;
 mod token;
 
@@ -10,6 +11,7 @@ use crate::failure::Failure;
 pub(crate) enum Command {
     Bmsc(bmsc::Args),
     Probe(Box<probe::Args>),
+    Client(Box<client::Args>),
     Token(token::Args),
 }
 
@@ -18,6 +20,7 @@ impl Command {
         match self {
             Self::Bmsc(args) => bmsc::run(args),
             Self::Probe(args) => probe::run(*args),
+            Self::Client(args) => client::run(*args),
             Self::Token(args) => token::run(args),
         }
     }
