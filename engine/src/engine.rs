@@ -7,10 +7,9 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use mbcast_net::Tap;
+use mbcast_net::{ClientAuth, Tap, Tls};
 use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
-use rustls::ServerConfig;
 
 use crate::file_thread::{FileCommand, FileThread};
 use crate::mailbox::Mailbox;
@@ -28,7 +27,7 @@ pub struct EngineBuilder {
     config: Config,
     tap: Tap,
     msrp: Option<SocketAddr>,
-    msrp_tls: Option<(SocketAddr, Arc<ServerConfig>)>,
+    msrp_tls: Option<(SocketAddr, Tls)>,
     driver: Option<CustomDriver>,
 }
 
@@ -49,8 +48,9 @@ impl EngineBuilder {
         self
     }
 
-    /// Listens for MSRP over TLS, on ports chosen as for [`msrp`](Self::msrp).
-    pub fn msrp_tls(mut self, address: SocketAddr, tls: Arc<ServerConfig>) -> Self {
+    /// Listens for MSRP over TLS, on ports chosen as for [`msrp`](Self::msrp). Each connection gets
+    /// the certificate that `tls` has at the time.
+    pub fn msrp_tls(mut self, address: SocketAddr, tls: Tls) -> Self {
         self.msrp_tls = Some((address, tls));
         self
     }
@@ -129,9 +129,14 @@ impl EngineBuilder {
 fn listen(
     first: SocketAddr,
     shard: usize,
-    tls: Option<Arc<ServerConfig>>,
+    tls: Option<Tls>,
     listeners: &mut Vec<Listener>,
 ) -> Result<SocketAddr, Error> {
+    if let Some(Err(error)) = tls.as_ref().map(|tls| tls.server_config(ClientAuth::None)) {
+        return Err(Error::invalid(format!(
+            "cannot serve MSRP over TLS: {error}"
+        )));
+    }
     let port = match first.port() {
         0 => 0,
         port => port.checked_add(shard as u16).unwrap_or(0),

@@ -22,9 +22,11 @@ fn on_each_secure_backend(test: impl Fn(&Engine, &Tls)) {
     for backend in [BackendChoice::Auto, BackendChoice::Sockets] {
         let (mut config, tls) = (Config::unpinned(), new_identity());
         config.backend = backend;
-        let server = tls.server_config(ClientAuth::None).unwrap();
         let builder = Engine::builder(config).msrp(loopback());
-        test(&builder.msrp_tls(loopback(), server).start().unwrap(), &tls);
+        test(
+            &builder.msrp_tls(loopback(), tls.clone()).start().unwrap(),
+            &tls,
+        );
     }
 }
 

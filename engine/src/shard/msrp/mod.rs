@@ -17,6 +17,7 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use mbcast_net::{ClientAuth, Tls};
 use rustc_hash::FxHashMap;
 use socket2::Socket;
 
@@ -40,7 +41,13 @@ const ACCEPTS_PER_TURN: usize = 64;
 
 pub(crate) struct Listener {
     pub(crate) socket: Arc<Socket>,
-    pub(crate) tls: Option<Arc<rustls::ServerConfig>>,
+    pub(crate) tls: Option<Tls>,
+}
+
+/// The server's side of a new TLS connection.
+fn serve_tls(tls: &Tls) -> Option<rustls::Connection> {
+    let config = tls.server_config(ClientAuth::None).ok()?;
+    Some(rustls::ServerConnection::new(config).ok()?.into())
 }
 
 pub(super) struct Msrp {
@@ -203,9 +210,11 @@ impl Msrp {
                     return;
                 }
             };
-            let tls = listener.tls.clone().map(rustls::ServerConnection::new);
-            if let (Some(peer), Ok(tls)) = (peer.as_socket(), tls.transpose()) {
-                let id = self.adopt(socket, peer, tls.map(Into::into), egress);
+            let tls = listener.tls.as_ref().map(serve_tls);
+            if let Some(None) = tls {
+                self.board.home.counters.refuse(Refused::Tls);
+            } else if let Some(peer) = peer.as_socket() {
+                let id = self.adopt(socket, peer, tls.flatten(), egress);
                 self.strangers.extend(id);
             }
         }
