@@ -1,5 +1,6 @@
 //! The subcommands, one module each.
 
+mod bench;
 mod bmsc;
 mod client;
 mod probe;
@@ -12,6 +13,7 @@ pub(crate) enum Command {
     Bmsc(bmsc::Args),
     Probe(Box<probe::Args>),
     Client(Box<client::Args>),
+    Bench(bench::Args),
     Token(token::Args),
 }
 
@@ -21,6 +23,7 @@ impl Command {
             Self::Bmsc(args) => bmsc::run(args),
             Self::Probe(args) => probe::run(*args),
             Self::Client(args) => client::run(*args),
+            Self::Bench(args) => bench::run(args),
             Self::Token(args) => token::run(args),
         }
     }

@@ -1,0 +1,33 @@
+//! The instruments that `mbcast bench` and the comparisons with peers share.
+//!
+//! ```
+//! use mbcast_measure::{Report, Table};
+//!
+//! let mut table = Table::new("Encoding", &[("k", "K"), ("mb_per_s", "MB/s")]);
+//! table.row([1000.into(), 3186.4.into()]);
+//! let mut report = Report::new("fec");
+//! report.table(table);
+//! assert!(report.to_string().contains("3186"));
+//! ```
+
+mod fanout;
+mod host;
+mod html;
+mod latencies;
+mod plot;
+mod report;
+mod sink;
+mod table;
+mod usage;
+
+pub use fanout::{Load, Outcome, Receiver, Rig, serve_sink};
+pub use host::Host;
+pub use latencies::Latencies;
+pub use plot::Plot;
+pub use report::Report;
+pub use sink::{Sink, segment_sends};
+pub use table::Table;
+pub use usage::{
+    allowed_cpus, alternate, children_cpu, peak_resident_bytes, pin_thread, process_cpu,
+    resident_bytes, thread_cpu,
+};
