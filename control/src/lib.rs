@@ -1,1 +1,50 @@
-//! tempfile.
+//! An MCData server (3GPP TS 23.282, TS 24.282): users and groups, short data, file distribution,
+//! reports, and the choice between unicast and MBMS.
+//!
+//! ```
+//! use mbcast_control::{Config, Group, Server, User};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! let database = mbcast_storage::Database::open(&folder.path().join("state.db")).await?;
+//! let verifier = mbcast_access::Verifier::new(&mbcast_access::SigningKey::generate());
+//! let engine = mbcast_engine::Engine::builder(mbcast_engine::Config::unpinned())
+//!     .msrp("127.0.0.1:0".parse()?)
+//!     .start()?;
+//!
+//! let mut config = Config::default();
+//! config.listen.set_port(0);
+//! config.users = vec![User::new("sip:a@fire.example"), User::new("sip:b@fire.example")];
+//! config.groups = vec![Group::new("sip:crew@fire.example", ["sip:a@fire.example", "sip:b@fire.example"])];
+//! let server = Server::builder(config, database, verifier, engine).start().await?;
+//! assert_eq!(server.status().groups[0].members, 2);
+//! server.shutdown().await;
+//! # Ok(()) }
+//! ```
+
+mod clock;
+mod config;
+mod directory;
+mod driver;
+mod fd;
+mod id;
+mod mbms;
+mod metrics;
+mod node;
+mod procedures;
+mod refusal;
+mod rules;
+mod server;
+mod session;
+mod status;
+mod store;
+
+pub use config::{Config, Congestion, CongestionPolicy, Limits, ResourcePriority, Timers};
+pub use directory::{Alias, FieldError, Group, ReceiveRule, Right, Rights, Support, User};
+pub use fd::{FileStatus, FilesConfig};
+pub use mbms::{BearerStatus, MbmsConfig};
+pub use rules::Urgency;
+pub use server::{Builder, Server, StartError};
+pub use session::SessionStatus;
+pub use status::{GroupStatus, SdsStatus, Status};

@@ -1,0 +1,195 @@
+//! The tasks that move the rules along: they apply what is stored, run timers and carry out effects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcast_sip::{Error, Method, Response};
+use tokio::sync::mpsc;
+use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use crate::node::{Decided, Node};
+use crate::refusal::Refusal;
+use crate::rules::{Communication, DeviceId, Effect, Event, Outcome, Ticket};
+use crate::store;
+
+/// How often acknowledged deliveries are stored, and so about how much a crash repeats.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
+const PURGE_INTERVAL: Duration = Duration::from_secs(60);
+const OUTCOME_BATCH: usize = 4096;
+
+/// The endpoint's limit on transactions bounds this queue.
+type Outcomes = mpsc::UnboundedSender<(Ticket, Outcome)>;
+
+/// Applies changes in the order that they were decided, each once it is on disk.
+pub(crate) async fn commit(
+    node: Arc<Node>,
+    mut queue: mpsc::UnboundedReceiver<Decided>,
+    halt: CancellationToken,
+) {
+    while let Some(Some(Decided {
+        commit,
+        changes,
+        done,
+    })) = halt.run_until_cancelled(queue.recv()).await
+    {
+        let outcome = match commit {
+            Some(commit) => commit.await.map(drop),
+            None => Ok(()),
+        };
+        node.update(|state, now| {
+            state.unreserve(&changes);
+            if outcome.is_ok() {
+                state.apply(now, changes);
+            }
+            done(outcome);
+        });
+    }
+}
+
+pub(crate) async fn drive(node: Arc<Node>, halt: CancellationToken) {
+    let (outcomes, mut answered) = mpsc::unbounded_channel();
+    let mut batch = Vec::new();
+    let mut ticks = interval(PROGRESS_INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    while !halt.is_cancelled() {
+        let (effects, timeout) = {
+            let (mut state, now) = (node.state.lock(), node.clock.now());
+            for (ticket, outcome) in batch.drain(..) {
+                state.handle_outcome(now, ticket, outcome);
+            }
+            state.handle_timeout(now);
+            (state.poll_effects(), state.poll_timeout())
+        };
+        node.progressed.notify_waiters();
+        for effect in effects {
+            carry_out(&node, &outcomes, effect);
+        }
+        tokio::select! {
+            _ = answered.recv_many(&mut batch, OUTCOME_BATCH) => {}
+            () = node.stirred.notified() => {}
+            () = sleep_until(node.clock.instant(timeout.unwrap_or_default())), if timeout.is_some() => {}
+            _ = ticks.tick() => drop(store_progress(&node)),
+            () = halt.cancelled() => {}
+        }
+    }
+    while let Ok((ticket, outcome)) = answered.try_recv() {
+        node.update(|state, now| state.handle_outcome(now, ticket, outcome));
+    }
+    if let Some(commit) = store_progress(&node)
+        && let Err(error) = commit.await
+    {
+        tracing::warn!(%error, "the latest deliveries were not recorded, and will be repeated");
+    }
+}
+
+fn store_progress(node: &Node) -> Option<mbcast_storage::Commit> {
+    let mut state = node.state.lock();
+    node.metrics.clients.set(state.registry.len() as i64);
+    node.metrics.pending.set(state.pending_deliveries() as i64);
+    let progress = state.ledger.poll_progress();
+    (!progress.is_empty()).then(|| {
+        node.store
+            .database
+            .write(progress.into_iter().map(store::progress_statement))
+    })
+}
+
+fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
+    match effect {
+        Effect::Send {
+            target,
+            service,
+            template,
+            ticket: None,
+        } => node.tell(&target, service, &template),
+        Effect::Send {
+            target,
+            service,
+            template,
+            ticket: Some(ticket),
+        } => {
+            let request = node.request(Method::Message, &target, service, &template);
+            let outcomes = outcomes.clone();
+            node.endpoint
+                .send_with(request, &target.flow, move |answer| {
+                    let _ = outcomes.send((ticket, outcome_of(&answer)));
+                });
+        }
+        Effect::Recall { serials, user } => node.spawn({
+            let node = node.clone();
+            async move {
+                let found = node
+                    .store
+                    .load_all(&serials)
+                    .await
+                    .inspect_err(|_| node.metrics.fault("storage"));
+                node.update(|state, now| state.handle_recalled(now, &user, &serials, found.ok()));
+            }
+        }),
+        Effect::Resume(serial) => node.spawn({
+            let node = node.clone();
+            async move {
+                match node.store.load(serial).await {
+                    Ok(stored) => node.update(|state, now| state.resume_now(now, stored)),
+                    Err(_) => node.metrics.fault("storage"),
+                }
+            }
+        }),
+        Effect::Expire(device) => node.spawn(expire(node.clone(), device)),
+        Effect::Event(Event::Presence(user)) => {
+            node.watchers.changed(&user);
+            node.sessions.review(&user, None);
+        }
+        Effect::Event(event) => {
+            node.mbms.follow(node, &event);
+            node.sessions.follow(node, &event);
+        }
+    }
+}
+
+fn outcome_of(answer: &Result<Response, Error>) -> Outcome {
+    match answer {
+        Err(Error::Overloaded) => Outcome::Busy,
+        _ => match answer.as_ref().map_or_else(Error::status, Response::status) {
+            200..300 => Outcome::Delivered,
+            // Answers about the message itself. Any other may be about the moment, or the route.
+            400 | 403 | 406 | 413 | 415 | 488 | 513 | 600.. => Outcome::Refused,
+            _ => Outcome::Failed,
+        },
+    }
+}
+
+async fn expire(node: Arc<Node>, device: DeviceId) {
+    let Some(user) = node.read(|state| Some(state.registry.get(device)?.binding.user.clone()))
+    else {
+        return;
+    };
+    let _turn = node.turns.of(&user).await;
+    let _aliases = crate::procedures::alias_turn(&node, &user).await;
+    // The rules try again if this cannot be stored.
+    let _: Result<(), Refusal> = node
+        .change(|state, now| Ok((state.expire(now, device), ())))
+        .await;
+}
+
+/// Applies the retention setting.
+pub(crate) async fn purge(node: Arc<Node>) {
+    let retention = node.config.timers.history;
+    loop {
+        let now = node.clock.now();
+        match node
+            .store
+            .purge(now, Communication::first_serial_at(now.before(retention)))
+            .await
+        {
+            Ok(oldest) => {
+                let oldest =
+                    oldest.unwrap_or(Communication::first_serial_at(now.before(PURGE_INTERVAL)));
+                node.update(|state, _| state.forget_before(oldest));
+            }
+            Err(error) => tracing::warn!(%error, "old history could not be removed"),
+        }
+        sleep(retention.clamp(Duration::from_secs(1), PURGE_INTERVAL)).await;
+    }
+}

@@ -1,0 +1,300 @@
+//! Hands a file to the BM-SC over xMB (TS 29.116), once the members have been told of it.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use mbcast_content_store::FileInfo;
+use mbcast_signalling::{MbmsDownload, Part, mime};
+use mbcast_xmb::{
+    AnnouncementMode, Client, Feature, Features, FileFec, FilesSession, IngestMode, McExtension,
+    Notification, Service, ServiceId, Session, SessionId, message,
+};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+
+use crate::node::Node;
+use crate::rules::{Serial, Urgency};
+
+/// How long an offer waits for the BM-SC before it goes out for download by HTTP instead.
+const SETUP: Duration = Duration::from_secs(5);
+/// A slow rate for the push, from which recipients are told when to stop expecting a broadcast.
+const PUSH_BYTES_PER_SECOND: f64 = 5e6;
+/// A session lasts this many times the file's bare time on air, which covers any FEC, and a minute more.
+const AIR_TIME_MARGIN: u32 = 4;
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+pub(super) struct Broadcaster {
+    client: Client,
+    /// The one MBMS user service, made when first needed: its resource and its service ID.
+    service: tokio::sync::Mutex<Option<(ServiceId, String)>>,
+    transfers: Mutex<HashMap<SessionId, mpsc::Sender<Notification>>>,
+}
+
+impl Broadcaster {
+    pub(super) fn new(client: Client) -> Self {
+        Self {
+            client,
+            service: Default::default(),
+            transfers: Mutex::default(),
+        }
+    }
+
+    async fn service(&self, name: &str) -> Result<(ServiceId, String), Failure> {
+        let mut known = self.service.lock().await;
+        if let Some(known) = &*known {
+            return Ok(known.clone());
+        }
+        let names = Some(vec![name.to_owned()]);
+        let left_behind = self
+            .client
+            .services()
+            .await?
+            .into_iter()
+            .find(|service| service.service_names == names);
+        let id = match left_behind.and_then(|service| service.id) {
+            Some(id) => ServiceId(id),
+            None => {
+                let optional = Features::of(&[Feature::McExtension, Feature::SaProfile]);
+                self.client
+                    .create_service(Features::of(&[Feature::FilePush]), optional)
+                    .await?
+                    .0
+            }
+        };
+        let mut patch = Service::default();
+        patch.service_names = names;
+        patch.service_announcement_mode = Some(AnnouncementMode::ContentProvider);
+        let service_id = self
+            .client
+            .patch_service(id, &patch)
+            .await?
+            .service_id
+            .ok_or("the service has no service-id")?;
+        Ok(known.insert((id, service_id)).clone())
+    }
+
+    pub(super) async fn shutdown(&self) {
+        if let Some((id, _)) = self.service.lock().await.take()
+            && let Err(error) = self.client.delete_service(id).await
+        {
+            tracing::debug!(%error, "the MBMS user service stays at the BM-SC");
+        }
+    }
+}
+
+/// Passes each of the BM-SC's notifications to the transfer that it is about.
+pub(super) async fn follow_notifications(node: Arc<Node>) {
+    let Some(broadcaster) = &node.files.broadcaster else {
+        return;
+    };
+    let mut feed = broadcaster.client.notification_feed();
+    loop {
+        match feed.next().await {
+            Ok(notification) => {
+                let transfer = notification
+                    .session()
+                    .and_then(|id| broadcaster.transfers.lock().get(&id).cloned());
+                // A transfer that misses its last notification ends with its session's time.
+                drop(transfer.map(|transfer| transfer.try_send(notification)));
+            }
+            Err(_) => sleep(Duration::from_secs(1)).await,
+        }
+    }
+}
+
+/// One file's xMB session. It is deleted when this is dropped.
+pub(super) struct Transfer {
+    node: Arc<Node>,
+    client: Client,
+    session: SessionId,
+    notifications: mpsc::Receiver<Notification>,
+    push_url: String,
+    air_time: Duration,
+    /// What the offer carries so that recipients find the broadcast.
+    pub(super) parts: Vec<Part>,
+}
+
+impl Transfer {
+    /// `None` if there is no BM-SC, or it has no room or does not answer.
+    pub(super) async fn prepare(
+        node: &Arc<Node>,
+        file: &FileInfo,
+        urgency: Urgency,
+        listeners: usize,
+    ) -> Option<Self> {
+        let broadcaster = node.files.broadcaster.as_ref()?;
+        let outcome = timeout(
+            SETUP,
+            Self::create(node, broadcaster, file, urgency, listeners),
+        )
+        .await;
+        match outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            Ok(transfer) => Some(transfer),
+            Err(error) => {
+                tracing::warn!(%error, "the BM-SC took no session, so the file goes by HTTP");
+                node.metrics.fault("xmb_session");
+                // The BM-SC may have lost the service.
+                broadcaster
+                    .service
+                    .try_lock()
+                    .into_iter()
+                    .for_each(|mut service| *service = None);
+                None
+            }
+        }
+    }
+
+    async fn create(
+        node: &Arc<Node>,
+        broadcaster: &Broadcaster,
+        file: &FileInfo,
+        urgency: Urgency,
+        listeners: usize,
+    ) -> Result<Self, Failure> {
+        let (config, client) = (&node.config.files, broadcaster.client.clone());
+        let (service, service_id) = broadcaster.service(&node.identity).await?;
+        let session = client.create_session(service).await?;
+        let (sender, notifications) = mpsc::channel(16);
+        broadcaster.transfers.lock().insert(session, sender);
+        let bare_time =
+            Duration::from_secs_f64(file.size as f64 * 8.0 / config.broadcast_rate as f64);
+        let air_time = bare_time * AIR_TIME_MARGIN + Duration::from_secs(60);
+        let mut transfer = Self {
+            node: node.clone(),
+            client,
+            session,
+            notifications,
+            push_url: String::new(),
+            air_time,
+            parts: Vec::new(),
+        };
+
+        let start_within = config.answer_wait
+            + SETUP
+            + Duration::from_secs_f64(file.size as f64 / PUSH_BYTES_PER_SECOND);
+        let wanted = describe(node, file, urgency, start_within + air_time);
+        let granted = transfer.client.patch_session(session, &wanted).await?;
+        let files = granted.files_session.unwrap_or_default();
+        transfer.push_url = files.push_url.ok_or("the session has no push-url")?;
+        let sa_file = transfer
+            .client
+            .sa_file(&files.sa_file_url.ok_or("the session has no sa-file-url")?)
+            .await?;
+
+        let mut download = MbmsDownload::new(service_id, &file.url);
+        download.tmgi = granted
+            .mc_extension
+            .and_then(|extension| extension.tmgi?.parse().ok());
+        download.start_within = Some(start_within);
+        download.idle = Some(config.idle);
+        download.repair_spread =
+            Some(Duration::from_secs(listeners as u64) / config.repairs_per_second);
+        transfer.parts = vec![Part::of(&download), Part::new(mime::SA_FILE, sa_file)];
+        Ok(transfer)
+    }
+
+    /// TS 23.282 7.5.2.10.2, note 2: the file is pushed only once the members have answered.
+    pub(super) async fn run(mut self, serial: Serial, file: Arc<FileInfo>) {
+        let node = self.node.clone();
+        let answered = |state: &crate::rules::State| {
+            state
+                .ledger
+                .get(serial)
+                .is_none_or(|entry| entry.all_answered())
+                .then_some(())
+        };
+        node.until(node.config.files.answer_wait, answered).await;
+        let outcome = timeout(self.air_time, self.send(serial, &file)).await;
+        if let Err(error) = outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            tracing::warn!(%error, "a broadcast failed, so recipients fetch the file by HTTP");
+            node.metrics.fault("xmb_transfer");
+        }
+    }
+
+    async fn send(&mut self, serial: Serial, file: &FileInfo) -> Result<(), Failure> {
+        let store = self
+            .node
+            .content
+            .as_ref()
+            .ok_or("there is no content store")?;
+        let bytes = store.read(file.id, ..).await?.map_err(io::Error::other);
+        self.client
+            .push(
+                &self.push_url,
+                split_url(&file.url).1,
+                &file.content_type,
+                file.size,
+                bytes,
+            )
+            .await?;
+        while let Some(notification) = self.notifications.recv().await {
+            match notification.message_name.as_str() {
+                message::FILE_SENT => break,
+                message::FILE_READY => {
+                    let size = notification
+                        .get("transmission-size")
+                        .and_then(|size| size.parse().ok());
+                    self.node
+                        .files
+                        .amend(serial, |status| status.transmission_size = size);
+                }
+                name @ (message::FILE_FETCH_ERROR | message::SESSION_BADLY_CONFIGURED) => {
+                    return Err(name.into());
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        let (client, session) = (self.client.clone(), self.session);
+        self.node
+            .files
+            .broadcaster
+            .iter()
+            .for_each(|broadcaster| drop(broadcaster.transfers.lock().remove(&session)));
+        // If this fails, the session ends at its stop time.
+        self.node
+            .spawn(async move { drop(client.delete_session(session).await) });
+    }
+}
+
+/// A file's URL as a base that ends in `/`, and a name. The broadcast gives it the same URL.
+fn split_url(url: &str) -> (&str, &str) {
+    url.split_at(url.rfind('/').map_or(0, |slash| slash + 1))
+}
+
+fn describe(node: &Node, file: &FileInfo, urgency: Urgency, lifetime: Duration) -> Session {
+    let (config, mbms, now) = (&node.config.files, &node.config.mbms, node.clock.now());
+    let urgent = urgency != Urgency::Normal;
+    let mut extension = McExtension::default();
+    extension.gbr = Some(config.broadcast_rate as f64 / 1000.0);
+    extension.qci = Some(mbms.qci);
+    extension.arp_priority_level = Some(if urgent { mbms.emergency_arp } else { mbms.arp });
+    extension.arp_pre_emption_capability = Some(urgent);
+    extension.arp_pre_emption_vulnerability = Some(!urgent);
+    let mut files = FilesSession::default();
+    files.ingest_mode = Some(IngestMode::Push);
+    files.display_base_url = Some(split_url(&file.url).0.into());
+    let mut session = Session::default();
+    // A second early, so that a BM-SC whose clock is a little behind starts at once.
+    session.session_start = Some(now.seconds().saturating_sub(1));
+    session.session_stop = Some((now + lifetime).seconds());
+    session.geographical_area = Some(mbms.service_areas.iter().map(u16::to_string).collect());
+    session.mc_extension = Some(extension);
+    session.files_session = Some(files);
+    session.file_fec = config.repair_percent.map(|percent| {
+        let mut fec = FileFec::default();
+        fec.repair_percent = Some(percent);
+        fec
+    });
+    session
+}

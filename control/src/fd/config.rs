@@ -1,0 +1,81 @@
+//! The settings of file distribution.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::FieldError;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// File distribution, and when it uses the MBMS download method.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct FilesConfig {
+    /// Files up to this size are downloaded without asking, unless their group says otherwise.
+    pub auto_receive_bytes: Option<u64>,
+    /// TDC2: how long an offered file stays, unless its metadata says.
+    #[serde(with = "humantime_serde")]
+    pub availability: Duration,
+    /// The longest that metadata may ask for.
+    #[serde(with = "humantime_serde")]
+    pub max_availability: Duration,
+    /// How many of the recipients' devices have to hear a bearer for a file to be broadcast.
+    pub min_listeners: usize,
+    /// The bit/s asked of the BM-SC for each file, with FEC and headers.
+    pub broadcast_rate: u64,
+    /// FEC repair symbols as a percentage of the file, in place of the BM-SC's choice.
+    pub repair_percent: Option<u16>,
+    /// The longest that a broadcast waits for recipients to answer the offer.
+    #[serde(with = "humantime_serde")]
+    pub answer_wait: Duration,
+    /// The silence after which a recipient takes a broadcast to be over.
+    #[serde(with = "humantime_serde")]
+    pub idle: Duration,
+    /// Recipients spread their repair requests over as long as it takes to stay under this many a second.
+    pub repairs_per_second: u32,
+}
+
+impl Default for FilesConfig {
+    fn default() -> Self {
+        Self {
+            auto_receive_bytes: None,
+            availability: 7 * DAY,
+            max_availability: 30 * DAY,
+            min_listeners: 2,
+            broadcast_rate: 20_000_000,
+            repair_percent: None,
+            answer_wait: Duration::from_secs(2),
+            idle: Duration::from_secs(1),
+            repairs_per_second: 500,
+        }
+    }
+}
+
+impl FilesConfig {
+    pub(crate) fn faults(&self) -> Vec<FieldError> {
+        let checks = [
+            (
+                "availability",
+                self.availability <= self.max_availability,
+                "is longer than `max-availability`",
+            ),
+            (
+                "broadcast-rate",
+                self.broadcast_rate >= 8000,
+                "must be at least 8000 bit/s",
+            ),
+            (
+                "repairs-per-second",
+                self.repairs_per_second > 0,
+                "must be at least 1",
+            ),
+        ];
+        checks
+            .into_iter()
+            .filter(|(_, good, _)| !good)
+            .map(|(field, _, problem)| FieldError::new(field, problem))
+            .collect()
+    }
+}

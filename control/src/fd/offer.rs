@@ -1,0 +1,180 @@
+//! The offer of a stored file (TS 24.282 10.2.4.4, 11.2).
+
+use std::sync::Arc;
+
+use mbcast_content_store::FileInfo;
+use mbcast_signalling::{Delivery, FdSignalling, Message, PayloadType, Warning, mime};
+
+use super::FileStatus;
+use super::broadcast::Transfer;
+use crate::clock::Time;
+use crate::node::Node;
+use crate::procedures::{Contents, Reply, accepted, deposit};
+use crate::refusal::{Refusal, require};
+use crate::rules::{Admission, Caller, Carrier, Content, Proposal, Start, Template};
+
+pub(super) async fn serve(
+    node: &Arc<Node>,
+    caller: &Caller,
+    contents: &Contents,
+    signalling: Option<Message>,
+) -> Result<Reply, Refusal> {
+    let listed = contents.listed()?;
+    let (found, defect) = match find_file(node, caller, contents, signalling).await {
+        Ok(found) => (Some(found), None),
+        Err(refusal) => (None, Some(refusal)),
+    };
+    let proposal = Proposal {
+        caller,
+        carrier: Carrier::HttpFile,
+        info: &contents.info,
+        listed: listed.as_deref(),
+        size: found.as_ref().map_or(0, |(_, file)| file.size),
+        payloads: &[PayloadType::FileUrl],
+        mandatory: found.as_ref().is_some_and(|(offer, _)| offer.mandatory),
+        defect,
+        location: contents.body.part(mime::LOCATION),
+    };
+    let mut admission = node.update(|state, now| state.admit(now, proposal))?;
+    let ((offer, file), store) = found.zip(node.content.as_ref()).ok_or(Warning::W212)?;
+
+    let audience = &admission.audience;
+    store
+        .grant(
+            file.id,
+            audience
+                .present
+                .iter()
+                .chain(&audience.away)
+                .chain(&audience.absent),
+        )
+        .await?;
+    let until = available_until(node, &offer);
+    store.keep_until(file.id, until.to_system()).await?;
+    let transfer = match listeners(node, contents, &admission, &file) {
+        Some(listeners) => Transfer::prepare(node, &file, admission.urgency, listeners).await,
+        None => None,
+    };
+
+    let mut parts = contents.relayed_parts();
+    parts.retain(|part| !part.is(mime::PAYLOAD));
+    // Table 7.5.2.1.21-1 of TS 23.282: a file that is broadcast is a mandatory download.
+    if let Some(part) = parts
+        .first_mut()
+        .filter(|_| transfer.is_some() || is_small(node, &admission, file.size))
+    {
+        part.data = mbcast_signalling::set_mandatory_download(&part.data)?;
+    }
+    let start = transfer.as_ref().map_or(Start::Now, |transfer| {
+        let parts = parts.iter().chain(&transfer.parts).cloned();
+        Start::Announcing(Arc::new(Template::new(admission.info.clone(), parts)))
+    });
+    let response = accepted(node, &admission);
+    let mut deposits = std::mem::take(&mut admission.audience.deposits);
+    if contents.info.deposit_file == Some(true) && !deposits.contains(&caller.user) {
+        deposits.push(caller.user.clone());
+    }
+    let content = Content {
+        ids: Some(offer.ids),
+        parts,
+        wants_reports: offer.report_completion,
+        file: Some((file.url.clone(), until)),
+    };
+    let communication = node
+        .change(|state, now| Ok::<_, Refusal>(state.accept(now, admission, content, start)))
+        .await?;
+
+    node.files.record(FileStatus {
+        serial: communication.serial,
+        url: file.url.clone(),
+        size: file.size,
+        recipients: communication.addressed,
+        broadcast: transfer.is_some(),
+        ..FileStatus::default()
+    });
+    if let Some(transfer) = transfer {
+        node.spawn(transfer.run(communication.serial, file.clone()));
+    }
+    deposit(node, &communication, &deposits, Some(file.id)).await?;
+    Ok(response.into())
+}
+
+/// Warnings 199 and 209 to 212. Only a file in our own store that the sender may read can be offered.
+async fn find_file(
+    node: &Node,
+    caller: &Caller,
+    contents: &Contents,
+    signalling: Option<Message>,
+) -> Result<(FdSignalling, Arc<FileInfo>), Refusal> {
+    let Message::Fd(offer) = signalling.ok_or(Warning::W199)? else {
+        return Err(Warning::W209.into());
+    };
+    require(
+        contents.body.parts_of(mime::SIGNALLING).count() == 1,
+        Warning::W209,
+    )?;
+    require(offer.payloads.len() == 1, Warning::W210)?;
+    let url = offer.file_url().ok_or(Warning::W211)?;
+    let store = node.content.as_ref().ok_or(Warning::W212)?;
+    let file = store.find(url).await?.ok_or(Warning::W212)?;
+    require(store.may_read(file.id, &caller.user).await?, Warning::W212)?;
+    Ok((offer, file))
+}
+
+/// TDC2 (12.4.1).
+fn available_until(node: &Node, offer: &FdSignalling) -> Time {
+    let (config, now) = (&node.config.files, node.clock.now());
+    let asked = offer
+        .metadata
+        .as_ref()
+        .and_then(|metadata| metadata.available_until)
+        .map(Time::from_seconds);
+    asked
+        .filter(|&asked| asked > now)
+        .unwrap_or(now + config.availability)
+        .min(now + config.max_availability)
+}
+
+fn is_small(node: &Node, admission: &Admission, size: u64) -> bool {
+    let of_group = node.read(|state| {
+        state
+            .directory
+            .groups
+            .get(admission.group.as_ref()?)?
+            .auto_receive_bytes
+    });
+    of_group
+        .or(node.config.files.auto_receive_bytes)
+        .is_some_and(|limit| size <= limit)
+}
+
+/// How many devices would receive a broadcast, if the file should be broadcast.
+fn listeners(
+    node: &Node,
+    contents: &Contents,
+    admission: &Admission,
+    file: &FileInfo,
+) -> Option<usize> {
+    let group = admission.group.as_ref()?;
+    // Whoever hears a bearer can read it, so what is not for every member stays off it.
+    if admission.chosen.is_some()
+        || admission.audience.restricted
+        || admission.queued
+        || file.size == 0
+    {
+        return None;
+    }
+    let devices: Vec<_> = node.read(|state| {
+        let users = admission.audience.present.iter();
+        users
+            .flat_map(|user| state.registry.serving(user, Some(group)))
+            .map(|device| device.id)
+            .collect()
+    });
+    match contents.info.delivery {
+        Some(Delivery::Unicast) => None,
+        Some(_) => Some(devices.len()),
+        None => Some(node.mbms.listeners(&devices))
+            .filter(|&count| count >= node.config.files.min_listeners),
+    }
+}

@@ -1,0 +1,78 @@
+//! The rights and limits that the content store asks about.
+
+use std::sync::Weak;
+
+use mbcast_content_store::{FileInfo, Policy};
+
+use crate::directory::{Right, Support, listed};
+use crate::id::Id;
+use crate::node::Node;
+use crate::rules::{Kind, State, Urgency};
+
+pub(super) struct Rules(pub(super) Weak<Node>);
+
+impl Rules {
+    fn read<T>(&self, look: impl FnOnce(&State) -> T) -> Option<T> {
+        Some(self.0.upgrade()?.read(look))
+    }
+}
+
+/// TS 24.282 10.2.2.2. An upload that names no group may be meant for any, so the offer decides.
+fn upload_limit(state: &State, user: &str, group: Option<&str>) -> Result<u64, &'static str> {
+    let profile = Id::parse(user)
+        .and_then(|id| state.directory.user(&id))
+        .ok_or("the user is unknown")?;
+    let user = &profile.id;
+    let limit_in = |group: &crate::Group| {
+        let may_send = group.has(user) && !listed(&group.receive_only, user);
+        (may_send && group.files == Support::Allowed && !group.disabled)
+            .then(|| state.group_size_limit(group, user, Kind::File))
+    };
+    if let Some(group) = group {
+        let group = Id::parse(group)
+            .and_then(|id| state.directory.groups.get(&id))
+            .ok_or("the group does not exist")?;
+        return limit_in(group).ok_or("the user may not send files to this group");
+    }
+    if profile.rights.has(Right::Transmit) {
+        return Ok([profile.max_request_bytes, state.config.limits.file_bytes]
+            .into_iter()
+            .flatten()
+            .min()
+            .unwrap_or(u64::MAX));
+    }
+    state
+        .directory
+        .groups
+        .values()
+        .filter_map(|group| limit_in(group))
+        .max()
+        .ok_or("the user may not send files")
+}
+
+impl Policy for Rules {
+    fn upload_limit(&self, user: &str, group: Option<&str>) -> Result<u64, String> {
+        self.read(|state| upload_limit(state, user, group))
+            .unwrap_or(Err("the server has stopped"))
+            .map_err(String::from)
+    }
+
+    fn may_remove(&self, user: &str, _: &FileInfo) -> bool {
+        self.read(|state| state.directory.may(user, Right::RemoveFiles)) == Some(true)
+    }
+
+    fn uploads_in_emergency(&self, user: &str, group: Option<&str>) -> bool {
+        self.read(|state| state.urgency_of(user, group.and_then(Id::parse).as_ref()))
+            == Some(Urgency::Emergency)
+    }
+
+    fn in_emergency(&self, user: &str, file: &FileInfo) -> bool {
+        let group = file.group.as_deref().and_then(Id::parse);
+        let urgency = |state: &State| {
+            state
+                .urgency_of(user, None)
+                .max(state.urgency_of(&file.owner, group.as_ref()))
+        };
+        self.read(urgency) == Some(Urgency::Emergency)
+    }
+}

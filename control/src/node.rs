@@ -1,0 +1,229 @@
+//! What the server's tasks share, and the one way that they change its state.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcast_access::Verifier;
+use mbcast_content_store::ContentStore;
+use mbcast_engine::Engine;
+use mbcast_signalling::Service;
+use mbcast_sip::{Endpoint, Incoming, Method, Request, Response};
+use mbcast_storage::{Commit, StorageError};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::Config;
+use crate::clock::{Clock, Time};
+use crate::fd::Files;
+use crate::id::Id;
+use crate::mbms::Mbms;
+use crate::metrics::Metrics;
+use crate::procedures::Watchers;
+use crate::refusal::Refusal;
+use crate::rules::{Change, State, Target, Template};
+use crate::session::Sessions;
+use crate::store::{self, Store};
+
+/// Users whose log-ons can be on their way to disk at once.
+const TURNS: usize = 1024;
+
+/// Decided changes on their way to disk. The database's own queue bounds their number.
+pub(crate) struct Decided {
+    pub(crate) commit: Option<Commit>,
+    pub(crate) changes: Vec<Change>,
+    /// Runs after the changes are applied, and before any of their effects.
+    pub(crate) done: Box<dyn FnOnce(Result<(), StorageError>) + Send>,
+}
+
+/// Keeps apart the requests that read a record and then replace it.
+pub(crate) struct Turns {
+    users: Box<[tokio::sync::Mutex<()>]>,
+    hasher: RandomState,
+    /// For the directory and the holders of aliases. Take it after a user's turn.
+    pub(crate) shared: tokio::sync::Mutex<()>,
+}
+
+impl Turns {
+    pub(crate) fn new() -> Self {
+        Self {
+            users: (0..TURNS).map(|_| Default::default()).collect(),
+            hasher: RandomState::new(),
+            shared: Default::default(),
+        }
+    }
+
+    pub(crate) async fn of(&self, user: &str) -> tokio::sync::MutexGuard<'_, ()> {
+        self.users[self.hasher.hash_one(user) as usize % TURNS]
+            .lock()
+            .await
+    }
+}
+
+pub(crate) struct Node {
+    pub(crate) config: Arc<Config>,
+    /// The public service identity, and the same as a header's value.
+    pub(crate) identity: Id,
+    pub(crate) asserted: String,
+    pub(crate) lab: bool,
+    pub(crate) clock: Clock,
+    pub(crate) metrics: Metrics,
+    pub(crate) verifier: Verifier,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) engine: Engine,
+    pub(crate) store: Store,
+    pub(crate) content: Option<ContentStore>,
+    pub(crate) sessions: Sessions,
+    pub(crate) watchers: Watchers,
+    pub(crate) mbms: Mbms,
+    pub(crate) files: Files,
+    pub(crate) turns: Turns,
+    /// Never held across an await, nor while another module's lock is taken.
+    pub(crate) state: Mutex<State>,
+    pub(crate) decided: mpsc::UnboundedSender<Decided>,
+    /// Tells the driver that there may be effects or a new timer.
+    pub(crate) stirred: Notify,
+    /// Tells waiters that the state may have changed.
+    pub(crate) progressed: Notify,
+    pub(crate) tasks: TaskTracker,
+    /// Cancelled when shutdown begins.
+    pub(crate) stop: CancellationToken,
+}
+
+impl Node {
+    pub(crate) fn read<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        look(&self.state.lock())
+    }
+
+    /// Changes what needs no storing.
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State, Time) -> T) -> T {
+        let outcome = change(&mut self.state.lock(), self.clock.now());
+        self.stirred.notify_one();
+        outcome
+    }
+
+    /// Decides at this call, and resolves once the changes are stored and applied.
+    /// They are applied even if the future is dropped.
+    pub(crate) fn change<T, E, F>(
+        &self,
+        decide: F,
+    ) -> impl Future<Output = Result<T, E>> + use<T, E, F>
+    where
+        E: From<StorageError>,
+        F: FnOnce(&mut State, Time) -> Result<(Vec<Change>, T), E>,
+    {
+        let (done, stored) = oneshot::channel();
+        let mut state = self.state.lock();
+        let decision = decide(&mut state, self.clock.now()).map(|(changes, value)| {
+            self.submit(&mut state, changes, move |outcome| drop(done.send(outcome)));
+            value
+        });
+        async move {
+            let value = decision?;
+            stored.await.unwrap_or(Err(StorageError::Unavailable))?;
+            Ok(value)
+        }
+    }
+
+    /// As [`change`](Self::change), and answers the request before anything that the changes
+    /// cause is sent: a client hears that it is logged on before it gets its first message.
+    pub(crate) async fn change_and_answer(
+        self: &Arc<Self>,
+        request: Incoming,
+        decide: impl FnOnce(&mut State, Time) -> Result<(Vec<Change>, Response), Refusal>,
+    ) {
+        let (done, answered) = oneshot::channel::<()>();
+        {
+            let mut state = self.state.lock();
+            let (changes, response) = match decide(&mut state, self.clock.now()) {
+                Ok(decision) => decision,
+                Err(refusal) => return self.answer(request, Err(refusal)),
+            };
+            let node = self.clone();
+            self.submit(&mut state, changes, move |outcome| {
+                node.answer(request, outcome.map(|()| response).map_err(Refusal::from));
+                drop(done);
+            });
+        }
+        let _ = answered.await;
+    }
+
+    /// Under the state's lock, so that decisions, writes and applications share one order.
+    fn submit(
+        &self,
+        state: &mut State,
+        changes: Vec<Change>,
+        done: impl FnOnce(Result<(), StorageError>) + Send + 'static,
+    ) {
+        let statements = store::statements(&changes);
+        let commit = (!statements.is_empty()).then(|| self.store.database.write(statements));
+        state.reserve(&changes);
+        // After shutdown this drops `done`, which its waiter takes for a failure.
+        let _ = self.decided.send(Decided {
+            commit,
+            changes,
+            done: Box::new(done),
+        });
+    }
+
+    /// Waits until `look` finds something, for at most `patience`.
+    pub(crate) async fn until<T>(
+        &self,
+        patience: Duration,
+        look: impl Fn(&State) -> Option<T>,
+    ) -> Option<T> {
+        let wait = async {
+            loop {
+                let progressed = self.progressed.notified();
+                if let Some(found) = self.read(&look) {
+                    return found;
+                }
+                progressed.await;
+            }
+        };
+        tokio::time::timeout(patience, wait).await.ok()
+    }
+
+    /// Runs a task that shutdown simply drops.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks
+            .spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    pub(crate) fn answer(&self, request: Incoming, outcome: Result<Response, Refusal>) {
+        let response = outcome.unwrap_or_else(|refusal| {
+            self.metrics.refused(&refusal);
+            tracing::debug!(method = %request.method(), source = %request.source(), reason = %refusal.reason(), "refused");
+            refusal.response(self.identity.host())
+        });
+        request.respond(response);
+    }
+
+    /// A request to a device, with the headers of TS 24.282 6.3.2 and the body made out to its user.
+    pub(crate) fn request(
+        &self,
+        method: Method,
+        target: &Target,
+        service: Service,
+        template: &Template,
+    ) -> Request {
+        let mut request = Request::new(method, &target.identity).with_from(&self.identity);
+        for value in service.accept_contact() {
+            request = request.with_header("Accept-Contact", value);
+        }
+        request
+            .with_header("P-Asserted-Service", service.icsi())
+            .with_header("P-Asserted-Identity", &self.asserted)
+            .with_body(&template.content_type, template.render(&target.user))
+    }
+
+    /// Sends a MESSAGE that is not worth sending again.
+    pub(crate) fn tell(&self, target: &Target, service: Service, template: &Template) {
+        drop(self.endpoint.send(
+            self.request(Method::Message, target, service, template),
+            &target.flow,
+        ));
+    }
+}

@@ -1,0 +1,109 @@
+//! Disposition notifications and download reports from recipients (TS 24.282 12.2.2).
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use mbcast_signalling::{Ids, Message, Warning, mime};
+use mbcast_sip::Response;
+
+use super::{Contents, Reply};
+use crate::id::Id;
+use crate::node::Node;
+use crate::refusal::{Refusal, require};
+use crate::rules::{Disposition, Kind, Serial, State};
+use crate::store::Search;
+
+/// How long a report waits for the message that a session has forwarded and is still storing.
+const OVERTAKING: Duration = Duration::from_secs(10);
+/// Senders choose message IDs, so a few stored communications may share one.
+const CANDIDATES: u32 = 8;
+
+pub(super) async fn serve(
+    node: &Node,
+    contents: &Contents,
+    message: &Message,
+) -> Result<Reply, Refusal> {
+    let caller = contents.caller(node)?;
+    let completion = matches!(message, Message::FdNotification(report) if Disposition::of_file(report.kind) == Disposition::Completed);
+    let sender = match contents.listed()?.as_deref() {
+        Some([sender]) => Some(Id::parse(sender).ok_or(Warning::W145)?),
+        // 12.2.2.1: a completion that the sender did not ask for names nobody.
+        None if completion => None,
+        _ => return Err(Warning::W145.into()),
+    };
+    if let Some(group) = contents.info.calling_group.as_deref().and_then(Id::parse) {
+        let outsider = |state: &State| {
+            state
+                .directory
+                .groups
+                .get(&group)
+                .is_some_and(|group| !group.has(&caller.user))
+        };
+        require(!node.read(outsider), Warning::W116)?;
+    }
+    let part = contents.body.part(mime::SIGNALLING).ok_or(Warning::W199)?;
+    record_notification(node, &caller.user, sender.as_ref(), message, &part.data).await?;
+    Ok(Response::new(if sender.is_some() { 202 } else { 200 }).into())
+}
+
+/// Stores a notification, whose encoding is `part`, however it arrived.
+pub(crate) async fn record_notification(
+    node: &Node,
+    user: &Id,
+    sender: Option<&Id>,
+    message: &Message,
+    part: &[u8],
+) -> Result<Serial, Refusal> {
+    let (kind, ids, disposition) = match message {
+        Message::SdsNotification(report) => {
+            (Kind::Sds, report.ids, Disposition::of_sds(report.kind))
+        }
+        Message::FdNotification(report) => (
+            Kind::File,
+            report.ids,
+            Some(Disposition::of_file(report.kind)),
+        ),
+        _ => return Err(Warning::W199.into()),
+    };
+    let serial = find(node, ids, user, |state| {
+        state.correlate(kind, ids, user, sender)
+    })
+    .await?;
+    // A copy, as the part would keep its whole request in memory.
+    let part = Bytes::copy_from_slice(part);
+    node.change(|state, now| Ok((state.report(now, serial, user, disposition, part)?, serial)))
+        .await
+}
+
+async fn find(
+    node: &Node,
+    ids: Ids,
+    user: &Id,
+    correlate: impl Fn(&State) -> Option<Serial>,
+) -> Result<Serial, Refusal> {
+    if let Some(serial) = node.read(&correlate) {
+        return Ok(serial);
+    }
+    let search = Search {
+        message: Some(ids.message),
+        serials: 0..Serial::MAX,
+        limit: CANDIDATES,
+        ..Search::default()
+    };
+    let serials = node.store.search(&search).await?;
+    let (accepted, stored) = (!serials.is_empty(), node.store.load_all(&serials).await?);
+    // One that is on disk but not applied yet must not be restored: it would then be started twice.
+    node.change(|_, _| Ok::<_, Refusal>((Vec::new(), ())))
+        .await?;
+    let found = node.update(|state, _| {
+        stored.into_iter().for_each(|stored| state.restore(stored));
+        correlate(state)
+    });
+    if found.is_none() && !accepted && node.sessions.concern(node, user) {
+        return node
+            .until(OVERTAKING, correlate)
+            .await
+            .ok_or(Warning::W216.into());
+    }
+    found.ok_or(Warning::W216.into())
+}

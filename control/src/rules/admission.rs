@@ -1,0 +1,378 @@
+//! Whether a message, file or session may go ahead: the checks of TS 24.282 9.2, 10.2 and 11.1, in their order.
+
+use std::sync::Arc;
+
+use mbcast_signalling::{Ids, Info, Part, PayloadType, RequestType, Warning, mime};
+
+use super::{
+    Audience, Caller, Change, Communication, Kind, Marks, Start, State, Template, Urgency,
+};
+use crate::clock::Time;
+use crate::directory::{Group, Right, Support, listed};
+use crate::id::Id;
+use crate::refusal::{Refusal, require};
+
+/// What is asked for, and on which plane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Carrier {
+    /// Short data in a SIP MESSAGE.
+    Message,
+    /// One short message over MSRP.
+    Standalone,
+    /// An SDS session.
+    Session,
+    /// The offer of a file in the content store.
+    HttpFile,
+    /// A file over MSRP.
+    MediaFile,
+}
+
+impl Carrier {
+    pub(crate) fn kind(self) -> Kind {
+        match self {
+            Self::HttpFile | Self::MediaFile => Kind::File,
+            _ => Kind::Sds,
+        }
+    }
+}
+
+/// A request to transmit.
+pub(crate) struct Proposal<'a> {
+    pub(crate) caller: &'a Caller,
+    pub(crate) carrier: Carrier,
+    pub(crate) info: &'a Info,
+    /// The resource list: a one-to-one recipient, or the members chosen from a group.
+    pub(crate) listed: Option<&'a [String]>,
+    /// Bytes of payload or of file, as far as they are known.
+    pub(crate) size: u64,
+    pub(crate) payloads: &'a [PayloadType],
+    /// Whether the sender made the download mandatory.
+    pub(crate) mandatory: bool,
+    /// What is wrong with the request's bodies. Some other refusals come before it.
+    pub(crate) defect: Option<Refusal>,
+    /// The location that goes with an alert.
+    pub(crate) location: Option<&'a Part>,
+}
+
+/// A request that has passed.
+pub(crate) struct Admission {
+    pub(crate) sender: Id,
+    pub(crate) kind: Kind,
+    pub(crate) group: Option<Id>,
+    /// The sorted members that the sender chose.
+    pub(crate) chosen: Option<Vec<Id>>,
+    pub(crate) audience: Audience,
+    /// The mcdata-info for the recipients.
+    pub(crate) info: Info,
+    /// What the request asked for and was granted.
+    pub(crate) marks: Marks,
+    /// The priority to carry it with, which the group's or the sender's state may raise.
+    pub(crate) urgency: Urgency,
+    /// The most that the sender may send in one message or file.
+    pub(crate) size_limit: u64,
+    pub(crate) queued: bool,
+    /// Emergency state and implicit affiliation, to be stored with the communication.
+    pub(crate) changes: Vec<Change>,
+}
+
+/// What an admitted request carries.
+pub(crate) struct Content {
+    pub(crate) ids: Option<Ids>,
+    pub(crate) parts: Vec<Part>,
+    pub(crate) wants_reports: bool,
+    /// An offered file's URL, and the end of its availability.
+    pub(crate) file: Option<(String, Time)>,
+}
+
+impl State {
+    pub(crate) fn admit(
+        &mut self,
+        now: Time,
+        mut proposal: Proposal<'_>,
+    ) -> Result<Admission, Refusal> {
+        use RequestType::{GroupFd, GroupIp, GroupSds, GroupSdsSession};
+        let mut admission = match proposal.info.request_type {
+            Some(GroupSds | GroupSdsSession | GroupFd | GroupIp) => {
+                self.admit_to_group(&mut proposal)?
+            }
+            _ => self.admit_private(&mut proposal)?,
+        };
+        let asked = proposal.info;
+        let info = &mut admission.info;
+        info.request_type = asked.request_type.clone();
+        info.calling_user = Some(admission.sender.to_string());
+        info.calling_group = admission.group.as_ref().map(Id::to_string);
+        info.alias = self.verified_alias(&admission.sender, asked.alias.as_deref());
+        info.priority = asked.priority;
+        admission.marks.write(info);
+        if admission.marks.alert {
+            info.organisation = self
+                .directory
+                .user(&admission.sender)
+                .and_then(|user| user.organisation.clone());
+        }
+        admission.urgency = admission
+            .marks
+            .urgency
+            .max(self.urgency_of(&admission.sender, admission.group.as_ref()));
+        admission.queued = self.pass_congestion(now, &admission.sender, admission.urgency)?;
+        Ok(admission)
+    }
+
+    fn admit_private(&self, proposal: &mut Proposal<'_>) -> Result<Admission, Refusal> {
+        let Proposal {
+            caller,
+            carrier,
+            info,
+            size,
+            ..
+        } = *proposal;
+        let limits = &self.config.limits;
+        let user = self.directory.user(&caller.user).ok_or(Warning::W141)?;
+        let (service_limit, too_large, no_target) = match carrier.kind() {
+            Kind::File => (limits.file_bytes, Warning::W220, Warning::W205),
+            _ => (Some(limits.sds_bytes), Warning::W218, Warning::W204),
+        };
+        let session = carrier == Carrier::Session;
+        let target = match proposal.listed {
+            Some([uri]) => Id::parse(uri),
+            _ => None,
+        };
+        let to_alias = info.call_to_alias == Some(true);
+
+        require(
+            user.rights.has(Right::Transmit),
+            if session {
+                Warning::W221
+            } else {
+                Warning::W200
+            },
+        )?;
+        require(fits(size, user.max_request_bytes), Warning::W202)?;
+        let allowed =
+            |target: &Id| to_alias || user.send_to.is_empty() || listed(&user.send_to, target);
+        require(target.as_ref().is_none_or(allowed), Warning::W229)?;
+        self.check_bodies(proposal)?;
+        require(fits(size, service_limit), too_large)?;
+        let target = target.ok_or(no_target)?;
+        if to_alias {
+            return Err(self.redirect_to_holder(&caller.user, &target));
+        }
+        let (marks, changes) = self.mark_private(caller, info)?;
+        // A recipient with no binding is unknown to the terminating side (9.2.2.3.2).
+        let recipient = self.directory.user(&target).ok_or(Warning::W141)?;
+        require(
+            !session || recipient.rights.has(Right::Transmit),
+            Warning::W221,
+        )?;
+        require(
+            recipient.receive_from.is_empty() || listed(&recipient.receive_from, &caller.user),
+            Warning::W230,
+        )?;
+        let audience = self.private_audience(&caller.user, &target, proposal.mandatory);
+        require(!audience.is_empty(), Warning::W141)?;
+
+        let mut downlink = Info::default();
+        downlink.called_alias = self.verified_alias(&target, info.called_alias.as_deref());
+        Ok(Admission {
+            sender: caller.user.clone(),
+            kind: carrier.kind(),
+            group: None,
+            chosen: Some(vec![target]),
+            audience,
+            info: downlink,
+            marks,
+            urgency: marks.urgency,
+            size_limit: lowest([user.max_request_bytes, service_limit]),
+            queued: false,
+            changes,
+        })
+    }
+
+    fn admit_to_group(&self, proposal: &mut Proposal<'_>) -> Result<Admission, Refusal> {
+        let Proposal {
+            caller,
+            carrier,
+            info,
+            size,
+            ..
+        } = *proposal;
+        let id = info
+            .request_uri
+            .as_deref()
+            .and_then(Id::parse)
+            .ok_or(Warning::W142)?;
+        self.check_bodies(proposal)?;
+        let (id, group) = self
+            .directory
+            .groups
+            .get_key_value(&id)
+            .ok_or(Warning::W113)?;
+        require(!group.preconfigured, Warning::W167)?;
+        require(!group.disabled, Warning::W115)?;
+        require(group.has(&caller.user), Warning::W116)?;
+        let (support, barred, unsupported) = match carrier.kind() {
+            Kind::File => (group.files, Warning::W213, Warning::W214),
+            _ => (group.sds, Warning::W206, Warning::W207),
+        };
+        require(support != Support::Barred, barred)?;
+        require(support != Support::Unsupported, unsupported)?;
+        let silenced = if carrier == Carrier::Session {
+            Warning::W222
+        } else {
+            Warning::W201
+        };
+        require(!listed(&group.receive_only, &caller.user), silenced)?;
+        require(fits(size, group.request_limit(&caller.user)), Warning::W208)?;
+        let size_limit = self.group_size_limit(group, &caller.user, carrier.kind());
+        let too_large = match carrier {
+            Carrier::HttpFile => Warning::W208,
+            Carrier::MediaFile => Warning::W219,
+            _ => Warning::W217,
+        };
+        require(size <= size_limit, too_large)?;
+        let (marks, changes) = self.mark_group(caller, id, info, proposal.location)?;
+        let affiliated = self
+            .registry
+            .get(caller.device)
+            .is_some_and(|device| device.is_in(id));
+        require(affiliated || marks.asked, Warning::W120)?;
+
+        let chosen = proposal
+            .listed
+            .map(|uris| chosen_members(group, uris))
+            .transpose()?;
+        let audience = self.group_audience(
+            &caller.user,
+            id,
+            chosen.as_deref(),
+            proposal.payloads,
+            proposal.mandatory,
+        );
+        require(!audience.is_empty(), Warning::W198)?;
+        Ok(Admission {
+            sender: caller.user.clone(),
+            kind: carrier.kind(),
+            group: Some(id.clone()),
+            chosen,
+            audience,
+            info: Info::default(),
+            marks,
+            urgency: marks.urgency,
+            size_limit,
+            queued: false,
+            changes,
+        })
+    }
+
+    fn check_bodies(&self, proposal: &mut Proposal<'_>) -> Result<(), Refusal> {
+        let small = proposal.size <= self.config.limits.signalling_bytes;
+        require(small || proposal.carrier != Carrier::Message, Warning::W203)?;
+        proposal.defect.take().map_or(Ok(()), Err)
+    }
+
+    /// The largest message or file that a member may send to a group.
+    pub(crate) fn group_size_limit(&self, group: &Group, member: &str, kind: Kind) -> u64 {
+        let request = group.request_limit(member);
+        match kind {
+            Kind::File => lowest([request, group.max_file_bytes]),
+            _ => lowest([request, group.max_sds_bytes]).min(self.config.limits.sds_bytes),
+        }
+    }
+
+    /// Turns an admitted request into changes, and returns the communication among them.
+    pub(crate) fn accept(
+        &mut self,
+        now: Time,
+        admission: Admission,
+        content: Content,
+        start: Start,
+    ) -> (Vec<Change>, Arc<Communication>) {
+        let Admission {
+            sender,
+            kind,
+            group,
+            audience,
+            info,
+            urgency,
+            queued,
+            mut changes,
+            ..
+        } = admission;
+        let Audience {
+            present: mut recipients,
+            away,
+            absent,
+            ..
+        } = audience;
+        let (present, addressed) = (recipients.len(), recipients.len() + away.len());
+        recipients.extend(away.into_iter().chain(absent));
+        let (file, available_until) = content.file.unzip();
+        let communication = Arc::new(Communication {
+            serial: self.next_serial(now),
+            kind,
+            ids: content.ids,
+            sender,
+            aggregate: group
+                .as_ref()
+                .and_then(|id| self.directory.groups.get(id))
+                .is_some_and(|group| group.aggregate),
+            group,
+            accepted: now,
+            expires: available_until.unwrap_or(now + self.config.timers.pending),
+            urgency,
+            wants_reports: content.wants_reports,
+            file,
+            template: Arc::new(Template::new(info, content.parts)),
+            recipients,
+            present,
+            addressed,
+        });
+        // A sender who saw no answer sends again. Its reports must go on adding up in one place.
+        let earlier = content.ids.and_then(|ids| {
+            self.ledger
+                .with_ids(ids)
+                .find(|old| repeats(&communication, old))
+        });
+        if let Some(earlier) = earlier.filter(|_| !queued && matches!(start, Start::Now)) {
+            changes.push(Change::Repeated(earlier.clone()));
+            return (changes, earlier.clone());
+        }
+        let start = if queued { Start::Queued } else { start };
+        changes.push(Change::Accepted {
+            communication: communication.clone(),
+            start,
+        });
+        (changes, communication)
+    }
+}
+
+fn repeats(new: &Communication, old: &Communication) -> bool {
+    let content = |communication: &Communication| {
+        let body = communication.template.body();
+        [mime::INFO, mime::SIGNALLING, mime::PAYLOAD]
+            .map(|mime| body.part(mime).map(|part| part.data.clone()))
+    };
+    new.recipients == old.recipients && new.accepted < old.expires && content(new) == content(old)
+}
+
+/// Our own addition: a resource list in a group request names the only members to reach.
+fn chosen_members(group: &Group, uris: &[String]) -> Result<Vec<Id>, Refusal> {
+    let member = |uri: &String| {
+        Id::parse(uri)
+            .filter(|id| group.has(id))
+            .ok_or(Warning::W145)
+    };
+    let mut chosen = uris.iter().map(member).collect::<Result<Vec<_>, _>>()?;
+    chosen.sort();
+    chosen.dedup();
+    Ok(chosen)
+}
+
+fn fits(size: u64, limit: Option<u64>) -> bool {
+    limit.is_none_or(|limit| size <= limit)
+}
+
+fn lowest(limits: [Option<u64>; 2]) -> u64 {
+    limits.into_iter().flatten().min().unwrap_or(u64::MAX)
+}

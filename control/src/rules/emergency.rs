@@ -1,0 +1,416 @@
+//! Emergency alerts, and the emergency and imminent peril states (TS 24.282 6.3.7, 16.2).
+
+use std::sync::Arc;
+
+use mbcast_signalling::{Info, Part, Service, Warning, mime};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Caller, Change, Communication, DeviceId, Effect, Kind, Record, Serial, Start, State, Template,
+};
+use crate::clock::Time;
+use crate::directory::Right;
+use crate::id::Id;
+use crate::refusal::{Refusal, require};
+
+/// The state of a group, and the priority of a communication.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Urgency {
+    /// Neither of the others.
+    #[default]
+    Normal,
+    /// Imminent peril.
+    ImminentPeril,
+    /// An emergency, which overrides imminent peril.
+    Emergency,
+}
+
+/// The indicators that a request was granted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Marks {
+    pub(crate) urgency: Urgency,
+    pub(crate) alert: bool,
+    /// Whether the request carried an emergency or imminent peril indicator.
+    pub(crate) asked: bool,
+    /// Whether it was granted something other than it asked for (warning 149).
+    pub(crate) altered: bool,
+}
+
+impl Marks {
+    pub(crate) fn write(self, info: &mut Info) {
+        match self.urgency {
+            Urgency::Normal => {}
+            Urgency::ImminentPeril => info.imminent_peril = Some(true),
+            Urgency::Emergency => (info.emergency, info.alert) = (Some(true), Some(self.alert)),
+        }
+    }
+
+    /// What a request asks for (6.3.7.1.9).
+    fn read(info: &Info) -> Result<Self, Refusal> {
+        let on = |indicator: Option<bool>| indicator == Some(true);
+        let urgency = match (on(info.emergency), on(info.imminent_peril), on(info.alert)) {
+            (true, false, _) => Urgency::Emergency,
+            (false, true, false) => Urgency::ImminentPeril,
+            (false, false, false) => Urgency::Normal,
+            _ => return Err(Warning::W150.into()),
+        };
+        Ok(Self {
+            urgency,
+            alert: on(info.alert),
+            asked: urgency != Urgency::Normal,
+            altered: false,
+        })
+    }
+}
+
+/// An alert that has not been cancelled.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct Alert {
+    /// The communication that tells the members, where the alert came alone.
+    notice: Option<Serial>,
+    /// The location document, kept for members who affiliate later.
+    location: Option<String>,
+}
+
+impl Alert {
+    fn new(notice: Option<Serial>, location: Option<&Part>) -> Self {
+        let location = location.and_then(|part| String::from_utf8(part.data.to_vec()).ok());
+        Self { notice, location }
+    }
+}
+
+fn no_emergency() -> Refusal {
+    Refusal::from(Warning::W233)
+        .with_info(|info| (info.emergency, info.alert) = (Some(false), Some(false)))
+}
+
+fn no_peril(warning: Warning) -> Refusal {
+    Refusal::from(warning).with_info(|info| info.imminent_peril = Some(false))
+}
+
+impl State {
+    pub(crate) fn group_urgency(&self, group: &str) -> Urgency {
+        self.urgencies.get(group).copied().unwrap_or_default()
+    }
+
+    /// The priority that a user's traffic has without asking (TS 23.282 7.5.2.6.2, notes 1 and 2).
+    pub(crate) fn urgency_of(&self, user: &str, group: Option<&Id>) -> Urgency {
+        if self.distressed.contains(user) {
+            return Urgency::Emergency;
+        }
+        group.map_or(Urgency::Normal, |group| self.group_urgency(group))
+    }
+
+    /// The users whose alerts are outstanding in a group.
+    pub(crate) fn alerting<'a>(&'a self, group: &str) -> impl Iterator<Item = &'a Id> + use<'a> {
+        self.alerts
+            .get(group)
+            .into_iter()
+            .flat_map(|alerts| alerts.keys())
+    }
+
+    pub(crate) fn mark_private(
+        &self,
+        caller: &Caller,
+        info: &Info,
+    ) -> Result<(Marks, Vec<Change>), Refusal> {
+        let mut marks = Marks::read(info)?;
+        match marks.urgency {
+            Urgency::Normal => return Ok((marks, Vec::new())),
+            Urgency::ImminentPeril => return Err(no_peril(Warning::W150)),
+            Urgency::Emergency if !self.directory.may(&caller.user, Right::PrivateEmergency) => {
+                return Err(no_emergency());
+            }
+            Urgency::Emergency => {}
+        }
+        marks.altered = marks.alert && !self.directory.may(&caller.user, Right::Alert);
+        marks.alert &= !marks.altered;
+        Ok((
+            marks,
+            vec![Record::Distress(caller.user.clone(), true).into()],
+        ))
+    }
+
+    /// TS 23.282 7.4.2.5.2 steps 2a and 3: an indicator affiliates the sender and sets the group's state.
+    pub(crate) fn mark_group(
+        &self,
+        caller: &Caller,
+        id: &Id,
+        info: &Info,
+        location: Option<&Part>,
+    ) -> Result<(Marks, Vec<Change>), Refusal> {
+        let mut marks = Marks::read(info)?;
+        let group = self.directory.groups.get(id).ok_or(Warning::W113)?;
+        let may = |right| self.directory.may(&caller.user, right);
+        let mut changes = Vec::new();
+        match marks.urgency {
+            Urgency::Normal => return Ok((marks, changes)),
+            Urgency::ImminentPeril if !(group.imminent_peril && may(Right::ImminentPeril)) => {
+                return Err(no_peril(Warning::W236));
+            }
+            Urgency::Emergency if !(group.emergency && may(Right::GroupEmergency)) => {
+                return Err(no_emergency());
+            }
+            Urgency::ImminentPeril if self.group_urgency(id) == Urgency::Emergency => {
+                (marks.urgency, marks.altered) = (Urgency::Emergency, true);
+            }
+            Urgency::ImminentPeril => {}
+            Urgency::Emergency => changes.push(Record::Distress(caller.user.clone(), true).into()),
+        }
+        changes.extend(self.affiliate_implicitly(caller, id)?);
+        if marks.urgency != self.group_urgency(id) {
+            changes.push(Record::Urgency(id.clone(), marks.urgency).into());
+        }
+        if marks.alert && !(group.alerts && may(Right::Alert)) {
+            (marks.alert, marks.altered) = (false, true);
+        }
+        if marks.alert && !self.alerting(id).any(|user| *user == caller.user) {
+            changes.push(
+                Record::Alert(
+                    id.clone(),
+                    caller.user.clone(),
+                    Some(Alert::new(None, location)),
+                )
+                .into(),
+            );
+        }
+        Ok((marks, changes))
+    }
+
+    /// 16.2.3.1. An alert is accepted even with nobody to hear it: those who affiliate later will.
+    pub(crate) fn raise_alert(
+        &mut self,
+        now: Time,
+        caller: &Caller,
+        id: &Id,
+        location: Option<&Part>,
+    ) -> Result<Vec<Change>, Refusal> {
+        let group = self.directory.groups.get(id).ok_or(Warning::W113)?;
+        require(!group.preconfigured, Warning::W168)?;
+        require(!group.disabled, Warning::W115)?;
+        if !(group.alerts && self.directory.may(&caller.user, Right::Alert)) {
+            let refusal = Refusal::forbidden("user not authorised to raise an emergency alert");
+            return Err(refusal.with_info(|info| info.alert = Some(false)));
+        }
+        require(group.has(&caller.user), Warning::W120)?;
+        let mut changes: Vec<_> = self.affiliate_implicitly(caller, id)?.into_iter().collect();
+        changes.extend(self.superseded(id, &caller.user));
+        let info = self.alert_info(id, &caller.user);
+        let (serial, notice) = self.group_notice(
+            now,
+            &caller.user,
+            id,
+            Template::new(info, location.cloned()),
+            |_| false,
+        );
+        changes.push(Record::Distress(caller.user.clone(), true).into());
+        changes.push(
+            Record::Alert(
+                id.clone(),
+                caller.user.clone(),
+                Some(Alert::new(Some(serial), location)),
+            )
+            .into(),
+        );
+        changes.push(notice);
+        Ok(changes)
+    }
+
+    /// Cancels what `asked` sets to false: an alert (16.2.3.2), and a group's emergency or imminent peril.
+    /// Returns the indicators that were cancelled. One that the user may not cancel refuses the whole.
+    /// Members for whom `told` holds hear of it in a session, and are sent no MESSAGE.
+    pub(crate) fn cancel_in_group(
+        &mut self,
+        now: Time,
+        user: &Id,
+        id: &Id,
+        asked: &Info,
+        told: impl Fn(&Id) -> bool,
+    ) -> Result<(Vec<Change>, Info), Refusal> {
+        let group = self.directory.groups.get(id).ok_or(Warning::W113)?;
+        require(group.has(user), Warning::W116)?;
+        let off = |indicator: Option<bool>| indicator == Some(false);
+        require(
+            !(off(asked.imminent_peril) && (asked.emergency.or(asked.alert)).is_some()),
+            Warning::W150,
+        )?;
+        require(
+            ![asked.emergency, asked.alert, asked.imminent_peril].contains(&Some(true)),
+            Warning::W150,
+        )?;
+        let owner = match &asked.originated_by {
+            Some(uri) => Id::parse(uri).ok_or(Warning::W150)?,
+            None => user.clone(),
+        };
+        let may = |right| self.directory.may(user, right);
+        let denied = Refusal::forbidden;
+        let mut info = Info::default();
+        let mut changes = Vec::new();
+        if off(asked.alert) {
+            if !may(if owner == *user {
+                Right::CancelAlert
+            } else {
+                Right::CancelAnyAlert
+            }) {
+                return Err(denied("user not authorised to cancel the alert")
+                    .with_info(|info| info.alert = Some(true)));
+            }
+            let alerted = self.alerting(id).any(|other| *other == owner);
+            changes.extend(self.superseded(id, &owner));
+            changes.push(Record::Alert(id.clone(), owner.clone(), None).into());
+            if owner == *user || alerted {
+                changes.push(Record::Distress(owner.clone(), false).into());
+            }
+            info.alert = Some(false);
+            info.originated_by = (owner != *user).then(|| owner.to_string());
+        }
+        let current = self.group_urgency(id);
+        if off(asked.emergency) {
+            if current == Urgency::Emergency && !may(Right::CancelGroupEmergency) {
+                return Err(denied("user not authorised to cancel the emergency")
+                    .with_info(|info| info.emergency = Some(true)));
+            }
+            changes.extend(
+                (current == Urgency::Emergency)
+                    .then(|| Record::Urgency(id.clone(), Urgency::Normal).into()),
+            );
+            changes.push(Record::Distress(user.clone(), false).into());
+            info.emergency = Some(false);
+        }
+        if off(asked.imminent_peril) {
+            if !may(Right::CancelImminentPeril) {
+                let refusal = denied("user not authorised to cancel imminent peril");
+                return Err(refusal.with_info(|info| info.imminent_peril = Some(true)));
+            }
+            changes.extend(
+                (current == Urgency::ImminentPeril)
+                    .then(|| Record::Urgency(id.clone(), Urgency::Normal).into()),
+            );
+            info.imminent_peril = Some(false);
+        }
+        info.calling_user = Some(user.to_string());
+        info.calling_group = Some(id.to_string());
+        changes.push(
+            self.group_notice(now, user, id, Template::new(info.clone(), []), told)
+                .1,
+        );
+        Ok((changes, info))
+    }
+
+    /// Ends a user's own emergency state where no group is concerned.
+    pub(crate) fn cancel_private(&self, user: &Id) -> Result<Vec<Change>, Refusal> {
+        if !self.directory.may(user, Right::CancelPrivateEmergency) {
+            let refusal = Refusal::forbidden("user not authorised to cancel the emergency");
+            return Err(refusal.with_info(|info| info.emergency = Some(true)));
+        }
+        Ok(vec![Record::Distress(user.clone(), false).into()])
+    }
+
+    /// Stops the delivery of a user's earlier alert, which must not arrive after what follows it.
+    fn superseded(&self, group: &Id, user: &Id) -> Option<Change> {
+        Some(Change::Withdrawn(
+            self.alerts.get(group)?.get(user)?.notice?,
+        ))
+    }
+
+    fn alert_info(&self, group: &Id, user: &Id) -> Info {
+        let mut info = Info::default();
+        info.alert = Some(true);
+        info.calling_user = Some(user.to_string());
+        info.calling_group = Some(group.to_string());
+        info.organisation = self
+            .directory
+            .user(user)
+            .and_then(|user| user.organisation.clone());
+        info
+    }
+
+    /// Tells the affiliated members, but for the sender and those `told` otherwise, of a change of state.
+    pub(crate) fn group_notice(
+        &mut self,
+        now: Time,
+        sender: &Id,
+        group: &Id,
+        template: Template,
+        told: impl Fn(&Id) -> bool,
+    ) -> (Serial, Change) {
+        let recipients = self
+            .registry
+            .affiliated(group)
+            .filter(|user| *user != sender && !told(user))
+            .cloned()
+            .collect();
+        let mut notice = self.notice(now, Kind::Alert, sender, recipients, template);
+        notice.group = Some(group.clone());
+        notice.urgency = Urgency::Emergency;
+        (notice.serial, notice.into())
+    }
+
+    /// A message of the server's own to sorted `recipients`, which is retried like any other.
+    pub(crate) fn notice(
+        &mut self,
+        now: Time,
+        kind: Kind,
+        sender: &Id,
+        recipients: Vec<Id>,
+        template: Template,
+    ) -> Communication {
+        Communication {
+            serial: self.next_serial(now),
+            kind,
+            ids: None,
+            sender: sender.clone(),
+            group: None,
+            accepted: now,
+            expires: now + self.config.timers.pending,
+            urgency: Urgency::Normal,
+            wants_reports: false,
+            aggregate: false,
+            file: None,
+            template: Arc::new(template),
+            present: recipients.len(),
+            addressed: recipients.len(),
+            recipients,
+        }
+    }
+
+    /// Tells a device that joins or returns to `groups` of the alerts that it would otherwise miss.
+    pub(super) fn tell_of_alerts(&mut self, device: DeviceId, groups: &[Id]) {
+        let Some(target) = self.registry.get(device).and_then(|device| device.target()) else {
+            return;
+        };
+        for group in groups {
+            for (user, alert) in self.alerts.get(group).into_iter().flatten() {
+                if *user == target.user
+                    || alert
+                        .notice
+                        .is_some_and(|serial| self.is_waiting(&target.user, serial))
+                {
+                    continue;
+                }
+                let location = alert
+                    .location
+                    .clone()
+                    .map(|text| Part::new(mime::LOCATION, text));
+                self.effects.push(Effect::Send {
+                    target: target.clone(),
+                    service: Service::Base,
+                    template: Arc::new(Template::new(self.alert_info(group, user), location)),
+                    ticket: None,
+                });
+            }
+        }
+    }
+}
+
+impl From<Communication> for Change {
+    fn from(notice: Communication) -> Self {
+        Self::Accepted {
+            communication: Arc::new(notice),
+            start: Start::Now,
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! The MCData rules, as one state machine with no socket, task or clock.
+//!
+//! A request is first *decided*: a method checks it and returns the [`Change`]s that it would make,
+//! or a refusal. The caller stores those and only then passes them to [`State::apply`]. So a refused
+//! request changes nothing, an acknowledged one is on disk, and a restart applies the same records
+//! again. What has to be sent comes out as [`Effect`]s.
+
+mod admission;
+mod affiliation;
+mod aliases;
+mod audience;
+mod change;
+mod communication;
+mod congestion;
+mod delivery;
+mod emergency;
+mod ledger;
+mod logon;
+mod reconcile;
+mod registry;
+mod reports;
+mod storing;
+mod template;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use mbcast_signalling::Service;
+
+pub(crate) use admission::{Admission, Carrier, Content, Proposal};
+pub(crate) use audience::Audience;
+pub(crate) use change::{Change, Record, Start};
+pub(crate) use communication::{Communication, Kind, Serial};
+pub(crate) use delivery::{Outcome, Ticket};
+pub(crate) use emergency::Marks;
+pub use emergency::Urgency;
+pub(crate) use ledger::{Progress, Stored};
+pub(crate) use logon::{Caller, Credentials, Logon};
+pub(crate) use registry::{Device, DeviceId, Origin, Place, Target};
+pub(crate) use reports::{Disposition, Report};
+pub(crate) use template::Template;
+
+use crate::Config;
+use crate::clock::Time;
+use crate::directory::Directory;
+use crate::id::Id;
+use crate::metrics::Metrics;
+
+/// Something that the rules want done.
+pub(crate) enum Effect {
+    /// Send a MESSAGE. With a ticket, its outcome goes to [`State::handle_outcome`].
+    Send {
+        target: Target,
+        service: Service,
+        template: Arc<Template>,
+        ticket: Option<Ticket>,
+    },
+    /// Read communications back from storage and pass them to [`State::handle_recalled`].
+    Recall {
+        serials: Vec<Serial>,
+        user: Id,
+    },
+    /// Read a communication back from storage and pass it to [`State::resume_now`].
+    Resume(Serial),
+    /// The device's registration has run out: decide [`State::expire`].
+    Expire(DeviceId),
+    Event(Event),
+}
+
+/// A change that sessions, bearers or subscriptions may have to follow.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Event {
+    /// The device logged on, or came back on a new flow.
+    Reachable(DeviceId),
+    /// The device logged off or lost its connection.
+    Unreachable(DeviceId),
+    Affiliated(DeviceId, Id),
+    Deaffiliated(DeviceId, Id),
+    /// The device reported its location.
+    Moved(DeviceId),
+    /// A user's affiliations or aliases changed.
+    Presence(Id),
+    /// A group's policy or emergency state changed, or the group was removed.
+    Group(Id),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Expiry(DeviceId),
+    Resend(Id),
+    Aggregate(Serial, usize),
+}
+
+/// All that the server knows.
+pub(crate) struct State {
+    pub(crate) config: Arc<Config>,
+    pub(crate) lab: bool,
+    pub(crate) directory: Directory,
+    pub(crate) registry: registry::Registry,
+    pub(crate) ledger: ledger::Ledger,
+    metrics: Metrics,
+    /// Each functional alias's holders, longest first.
+    holders: HashMap<Id, Vec<Id>>,
+    /// The groups that a user's last device was affiliated to when it logged off.
+    away: HashMap<Id, Vec<Id>>,
+    /// What a user last published about their affiliations and about their aliases.
+    published: HashMap<Id, [affiliation::Published; 2]>,
+    storing: HashMap<Id, storing::Storing>,
+    /// Users in the emergency state.
+    distressed: HashSet<Id>,
+    urgencies: HashMap<Id, Urgency>,
+    /// Outstanding alerts, by group and then by user.
+    alerts: HashMap<Id, BTreeMap<Id, emergency::Alert>>,
+    mailboxes: HashMap<Id, delivery::Mailbox>,
+    load: congestion::Load,
+    timers: BTreeSet<(Time, Timer)>,
+    effects: Vec<Effect>,
+    last_serial: Serial,
+}
+
+impl State {
+    /// The state after a start: `records` are those stored, in the order of [`Record::key`].
+    pub(crate) fn new(
+        config: Arc<Config>,
+        lab: bool,
+        metrics: Metrics,
+        now: Time,
+        records: Vec<Record>,
+    ) -> Self {
+        let mut state = Self {
+            config: config.clone(),
+            lab,
+            directory: if lab {
+                Directory::lab()
+            } else {
+                Directory::default()
+            },
+            registry: Default::default(),
+            ledger: Default::default(),
+            metrics,
+            holders: HashMap::new(),
+            away: HashMap::new(),
+            published: HashMap::new(),
+            storing: HashMap::new(),
+            distressed: HashSet::new(),
+            urgencies: HashMap::new(),
+            alerts: HashMap::new(),
+            mailboxes: HashMap::new(),
+            load: Default::default(),
+            timers: BTreeSet::new(),
+            effects: Vec::new(),
+            last_serial: 0,
+        };
+        for record in records {
+            state.apply_record(now, record);
+        }
+        state.directory.configure(&config);
+        // Nobody needs telling what they were told before the restart.
+        state.effects.clear();
+        state
+    }
+
+    /// A number that no earlier call returned, and that tells when it was drawn.
+    fn next_serial(&mut self, now: Time) -> Serial {
+        self.last_serial = (self.last_serial + 1).max(communication::first_serial_at(now));
+        self.last_serial
+    }
+
+    /// Keeps new serials above a stored one, even if the clock was set back.
+    fn serials_above(&mut self, serial: Serial) {
+        self.last_serial = self.last_serial.max(serial);
+    }
+
+    fn emit(&mut self, event: Event) {
+        self.effects.push(Effect::Event(event));
+    }
+
+    /// Takes what has to be done. Poll after every call that takes `&mut self`.
+    pub(crate) fn poll_effects(&mut self) -> Vec<Effect> {
+        std::mem::take(&mut self.effects)
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.timers.first().map(|(time, _)| *time)
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
+        while self.poll_timeout().is_some_and(|time| time <= now)
+            && let Some((_, timer)) = self.timers.pop_first()
+        {
+            match timer {
+                Timer::Expiry(device) => self.effects.push(Effect::Expire(device)),
+                Timer::Resend(user) => self.resend(now, &user),
+                Timer::Aggregate(serial, round) => self.close_round(serial, round),
+            }
+        }
+    }
+}

@@ -1,0 +1,303 @@
+//! Starting and stopping a server.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcast_access::Verifier;
+use mbcast_content_store::ContentStore;
+use mbcast_engine::Engine;
+use mbcast_mb2::GcsAs;
+use mbcast_net::{Tap, Tls};
+use mbcast_sip::Endpoint;
+use mbcast_storage::{Database, StorageError};
+use parking_lot::Mutex;
+use prometheus_client::registry::Registry;
+use tokio::sync::{Notify, mpsc};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+use crate::clock::Clock;
+use crate::fd::{self, Files};
+use crate::id::Id;
+use crate::mbms::{self, Mbms};
+use crate::metrics::Metrics;
+use crate::node::{Node, Turns};
+use crate::rules::State;
+use crate::session::Sessions;
+use crate::store::Store;
+use crate::{Config, FieldError, Status, driver, procedures};
+
+/// How long shutdown waits for requests in progress and for sessions to say goodbye.
+const DRAIN: Duration = Duration::from_secs(5);
+
+/// Why a server did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// A setting cannot be used.
+    #[error("{0}")]
+    Config(#[from] FieldError),
+    /// The SIP port could not be opened.
+    #[error("cannot serve SIP: {0}")]
+    Listen(#[source] io::Error),
+    /// The stored state could not be read.
+    #[error("{0}")]
+    Storage(#[from] StorageError),
+}
+
+/// Collects what a server is built on. Made by [`Server::builder`].
+#[must_use]
+pub struct Builder {
+    config: Config,
+    database: Database,
+    verifier: Verifier,
+    engine: Engine,
+    lab: bool,
+    tap: Tap,
+    tls: Option<Tls>,
+    content: Option<ContentStore>,
+    gcs: Option<GcsAs>,
+    xmb: Option<mbcast_xmb::Client>,
+}
+
+impl Builder {
+    /// Lab mode: adds the lab's users and group, believes `From`, and listens only on loopback.
+    pub fn lab(mut self, lab: bool) -> Self {
+        self.lab = lab;
+        self
+    }
+
+    /// Records SIP traffic.
+    pub fn tap(mut self, tap: Tap) -> Self {
+        self.tap = tap;
+        self
+    }
+
+    /// Also serves SIP over TLS, at [`Config::tls_listen`].
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Some(tls);
+        self
+    }
+
+    /// The content store and message store. Without them no file can be offered, and no group be lossless.
+    pub fn content_store(mut self, store: ContentStore) -> Self {
+        self.content = Some(store);
+        self
+    }
+
+    /// The MB2 client, which the server then owns. Without it all short data goes by unicast.
+    pub fn mb2(mut self, gcs: GcsAs) -> Self {
+        self.gcs = Some(gcs);
+        self
+    }
+
+    /// The xMB client. Without it every recipient downloads a file over HTTP.
+    pub fn xmb(mut self, client: mbcast_xmb::Client) -> Self {
+        self.xmb = Some(client);
+        self
+    }
+
+    /// Reads the stored state, resumes pending deliveries and starts serving. It does not wait for the BM-SC.
+    pub async fn start(self) -> Result<Server, StartError> {
+        let identity = self.check()?;
+        let config = Arc::new(self.config);
+        let (clock, metrics) = (Clock::start(), Metrics::default());
+        let store = Store::open(self.database).await?;
+        let state = load(&store, &config, self.lab, &metrics, clock).await?;
+
+        let mut sip = Endpoint::builder()
+            .listen(config.listen)
+            .tap(self.tap)
+            .limits(config.sip.clone());
+        if let Some(tls) = self.tls {
+            sip = sip
+                .listen_tls(config.tls_listen, tls.clone())
+                .client_tls(tls);
+        }
+        let (endpoint, events) = sip.start().await.map_err(StartError::Listen)?;
+        let (decided, queue) = mpsc::unbounded_channel();
+        let halt = CancellationToken::new();
+        let node = Arc::new(Node {
+            asserted: format!("<{identity}>"),
+            identity,
+            lab: self.lab,
+            clock,
+            metrics,
+            verifier: self.verifier,
+            endpoint,
+            engine: self.engine,
+            store,
+            content: self.content,
+            sessions: Sessions::new(config.congestion.sessions),
+            watchers: Default::default(),
+            mbms: Mbms::new(&config, self.gcs),
+            files: Files::new(self.xmb),
+            turns: Turns::new(),
+            state: Mutex::new(state),
+            decided,
+            stirred: Notify::new(),
+            progressed: Notify::new(),
+            tasks: TaskTracker::new(),
+            stop: halt.child_token(),
+            config,
+        });
+        let core = TaskTracker::new();
+        core.spawn(driver::commit(node.clone(), queue, halt.clone()));
+        core.spawn(driver::drive(node.clone(), halt.clone()));
+        node.tasks.spawn(procedures::serve(node.clone(), events));
+        node.spawn(driver::purge(node.clone()));
+        mbms::start(&node);
+        fd::start(&node);
+        Ok(Server {
+            node,
+            core,
+            halt: halt.drop_guard(),
+        })
+    }
+
+    fn check(&self) -> Result<Id, FieldError> {
+        let config = &self.config;
+        if let Some(fault) = config.faults().into_iter().next() {
+            return Err(fault);
+        }
+        let listening = [("listen", config.listen), ("tls-listen", config.tls_listen)];
+        if let Some((field, address)) = listening
+            .into_iter()
+            .find(|(_, address)| self.lab && !address.ip().is_loopback())
+        {
+            return Err(FieldError::new(
+                field,
+                format!("lab mode listens only on loopback, not on {address}"),
+            ));
+        }
+        Id::parse(&config.identity).ok_or_else(|| FieldError::new("identity", "is not a URI"))
+    }
+}
+
+async fn load(
+    store: &Store,
+    config: &Arc<Config>,
+    lab: bool,
+    metrics: &Metrics,
+    clock: Clock,
+) -> Result<State, StartError> {
+    let mut state = State::new(
+        config.clone(),
+        lab,
+        metrics.clone(),
+        clock.now(),
+        store.records().await?,
+    );
+    for (index, group) in config.groups.iter().enumerate() {
+        let unknown = |member: &&String| {
+            Id::parse(member).is_none_or(|id| !state.directory.users.contains_key(&id))
+        };
+        if let Some(member) = group.members.iter().find(unknown) {
+            return Err(FieldError::new(
+                &format!("groups[{index}].members"),
+                format!("{member} is not a user"),
+            )
+            .into());
+        }
+    }
+    // The configuration may have changed while the server was down.
+    let changes = state.reconcile();
+    store
+        .database
+        .write(crate::store::statements(&changes))
+        .await?;
+    state.apply(clock.now(), changes);
+    for serial in store.unfinished(clock.now()).await? {
+        if let Some(stored) = store.load(serial).await? {
+            state.resume(stored);
+            state.ledger.trim();
+        }
+    }
+    state.wake_all(clock.now());
+    Ok(state)
+}
+
+/// A running MCData server. Dropping it stops it at once; [`shutdown`](Self::shutdown) drains it.
+pub struct Server {
+    node: Arc<Node>,
+    /// The tasks that outlast all others at shutdown.
+    core: TaskTracker,
+    halt: DropGuard,
+}
+
+impl Server {
+    /// Prepares a server that keeps its state in `database`, believes the tokens that `verifier`
+    /// does, and relays media through `engine`, which needs an MSRP listener.
+    pub fn builder(
+        config: Config,
+        database: Database,
+        verifier: Verifier,
+        engine: Engine,
+    ) -> Builder {
+        Builder {
+            config,
+            database,
+            verifier,
+            engine,
+            lab: false,
+            tap: Tap::default(),
+            tls: None,
+            content: None,
+            gcs: None,
+            xmb: None,
+        }
+    }
+
+    /// Where SIP is served over UDP and TCP.
+    pub fn sip_addr(&self) -> SocketAddr {
+        self.node
+            .endpoint
+            .tcp_addr()
+            .unwrap_or(self.node.config.listen)
+    }
+
+    /// Where SIP is served over TLS.
+    pub fn tls_addr(&self) -> Option<SocketAddr> {
+        self.node.endpoint.tls_addr()
+    }
+
+    /// What the server is doing.
+    pub fn status(&self) -> Status {
+        Status::of(&self.node)
+    }
+
+    /// Adds the metrics of the server, of its SIP transport and of its MB2 client.
+    pub fn register_metrics(&self, registry: &mut Registry) {
+        self.node.metrics.register(registry);
+        self.node.endpoint.register_metrics(registry);
+        self.node.mbms.register_metrics(registry);
+    }
+
+    /// Finishes the requests in progress, ends sessions, frees the bearers and stores what was delivered.
+    pub async fn shutdown(self) {
+        let Self { node, core, halt } = self;
+        node.stop.cancel();
+        node.tasks.close();
+        let drain = async {
+            node.tasks.wait().await;
+            tokio::join!(node.files.shutdown(), node.mbms.shutdown());
+        };
+        if tokio::time::timeout(DRAIN, drain).await.is_err() {
+            tracing::warn!("the MCData server stops with work unfinished");
+        }
+        drop(halt);
+        core.close();
+        core.wait().await;
+        node.endpoint.shutdown().await;
+    }
+}
+
+impl std::fmt::Debug for Server {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Server")
+            .field("sip_addr", &self.sip_addr())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,538 @@
+//! A session's members: inviting them, connecting their legs, and letting them go.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcast_engine::{Direction as LegDirection, Leg, LegConfig, LegId};
+use mbcast_signalling::{
+    Body, Direction, Format, Info, MsrpSdp, Part, PayloadType, Setup, Warning, msrp,
+};
+use mbcast_sip::{Dialog, Headers, Incoming, Method, Request, Response, Transport};
+use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::run::{Input, Session};
+use crate::directory::listed;
+use crate::id::Id;
+use crate::node::Node;
+use crate::refusal::Refusal;
+use crate::rules::{Audience, Carrier, DeviceId, State, Target, Template};
+
+/// RFC 4028 recommends this interval, and sets this least one.
+const SESSION_SECONDS: u32 = 1800;
+const MIN_SESSION_SECONDS: u32 = 90;
+/// How long an invitation may ring. TDU2 gives a user 60 s to decide.
+const RINGING: Duration = Duration::from_secs(64);
+
+pub(super) struct Member {
+    pub(super) device: DeviceId,
+    pub(super) user: Id,
+    pub(super) leg: Arc<Leg>,
+    /// Our side's description, which a refresh repeats.
+    pub(super) sdp: MsrpSdp,
+    /// The next SIP hop.
+    peer: IpAddr,
+    /// `None` until the INVITE is answered.
+    pub(super) dialog: Option<Dialog>,
+    pub(super) connected: bool,
+    pub(super) listening: bool,
+    /// Whether anything may have been left to the broadcast for this member.
+    pub(super) has_listened: bool,
+    /// The group's rules may keep a message from this member, so the relay sends it nothing by itself.
+    pub(super) screened: bool,
+    /// When the dialog ends unless it is refreshed.
+    pub(super) lapses: Option<Instant>,
+    /// Cancels what the session waits for on this member's behalf.
+    gone: CancellationToken,
+    _guard: DropGuard,
+}
+
+/// Where to dial a member who will not connect. Only the host that its SIP came from is ever
+/// dialled, unless that is a trusted core.
+fn dial_address(node: &Node, peer: IpAddr, path: &str) -> Option<SocketAddr> {
+    let uri = msrp::Uri::parse(path).filter(|uri| !uri.secure)?;
+    let host: IpAddr = uri.host.parse().ok()?;
+    (host.to_canonical() == peer.to_canonical() || node.config.trusts(peer))
+        .then_some((host, uri.port).into())
+}
+
+pub(super) fn check_offer(node: &Node, request: &Incoming, offer: &MsrpSdp) -> Result<(), Refusal> {
+    if matches!(offer.direction, Direction::RecvOnly | Direction::Inactive) {
+        return Err(Refusal::new(488, "the offer sends nothing"));
+    }
+    if offer.setup == Some(Setup::Passive)
+        && dial_address(node, request.source().ip(), &offer.path).is_none()
+    {
+        return Err(Refusal::new(
+            488,
+            "the server will not connect to that MSRP path: offer a=setup:actpass",
+        ));
+    }
+    match session_seconds(request.headers()) {
+        Some(seconds) if seconds < MIN_SESSION_SECONDS => {
+            Err(Refusal::new(422, "").with_header("Min-SE", MIN_SESSION_SECONDS))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn session_seconds(headers: &Headers) -> Option<u32> {
+    headers
+        .get("Session-Expires")?
+        .split(';')
+        .next()?
+        .trim()
+        .parse()
+        .ok()
+}
+
+impl Member {
+    /// Starts the session timer anew if the member's request or answer asks for one (RFC 4028).
+    fn refresh(&mut self, headers: &Headers) -> Option<u32> {
+        let seconds = session_seconds(headers).map(|seconds| seconds.max(MIN_SESSION_SECONDS));
+        self.lapses = seconds.map(|seconds| Instant::now() + Duration::from_secs(seconds.into()));
+        seconds
+    }
+
+    /// The 200 to a member's INVITE or UPDATE. It is the member who refreshes.
+    pub(super) fn acceptance(&mut self, request: &Request, with_sdp: bool) -> Response {
+        let mut response = Response::new(200);
+        if let Some(seconds) = self.refresh(request.headers()) {
+            response = (response.with_header("Require", "timer"))
+                .with_header("Session-Expires", format_args!("{seconds};refresher=uac"));
+        }
+        if with_sdp {
+            response.with_body(MsrpSdp::MIME, self.sdp.encode())
+        } else {
+            response
+        }
+    }
+
+    /// Sends a request in the member's dialog, and does not wait for the answer.
+    pub(super) fn send(&self, method: Method, fill: impl FnOnce(Request) -> Request) {
+        if let Some(dialog) = self.dialog.as_ref().filter(|dialog| !dialog.is_ended()) {
+            drop(dialog.send(fill(dialog.request(method))));
+        }
+    }
+}
+
+impl Session {
+    /// Who is owed a message from `sender` that has these payloads.
+    pub(super) fn audience(&self, sender: &Id, payloads: &[PayloadType]) -> Audience {
+        self.node.read(|state| {
+            let mut audience = match (
+                &self.group,
+                self.parties.iter().find(|user| *user != sender),
+            ) {
+                (Some(group), _) => {
+                    state.group_audience(sender, group, self.chosen.as_deref(), payloads, false)
+                }
+                (None, other) => state.private_audience(sender, other.unwrap_or(sender), false),
+            };
+            audience
+                .present
+                .retain(|user| !self.declined.contains(user));
+            audience
+        })
+    }
+
+    /// Whether a device may be in the session.
+    fn admits(&self, state: &State, id: DeviceId) -> bool {
+        state.registry.get(id).is_some_and(|device| {
+            let user = &device.binding.user;
+            let usable = |id: &Id| {
+                device.is_in(id)
+                    && state
+                        .directory
+                        .groups
+                        .get(id)
+                        .is_some_and(|group| !group.disabled)
+            };
+            self.group.as_ref().is_none_or(usable)
+                && self
+                    .chosen
+                    .as_ref()
+                    .is_none_or(|chosen| chosen.binary_search(user).is_ok())
+        })
+    }
+
+    fn is_screened(&self, state: &State, user: &Id) -> bool {
+        self.group
+            .as_ref()
+            .is_some_and(|group| !state.receives_everything(user, group))
+    }
+
+    fn add_member(
+        &mut self,
+        device: DeviceId,
+        user: Id,
+        peer: IpAddr,
+        secure: bool,
+        sdp: impl FnOnce(&str) -> MsrpSdp,
+    ) -> Result<LegId, Refusal> {
+        let (screened, silent) = self.node.read(|state| {
+            let group = self
+                .group
+                .as_ref()
+                .and_then(|id| state.directory.groups.get(id));
+            (
+                self.is_screened(state, &user),
+                group.is_some_and(|group| listed(&group.receive_only, &user)),
+            )
+        });
+        // A member who may not send still reports in band, so its leg stays open both ways.
+        let direction = match self.carrier {
+            Carrier::Session => LegDirection::SendRecv,
+            _ if device == self.initiator.device => LegDirection::SendOnly,
+            _ => LegDirection::RecvOnly,
+        };
+        let config = |secure| {
+            let config = LegConfig::new(direction).unicast(!screened).tls(secure);
+            match &self.node.config.msrp_host {
+                Some(host) => config.host(host),
+                None => config,
+            }
+        };
+        let leg = self
+            .relay
+            .leg(config(secure))
+            .map_err(|error| Refusal::new(488, error.to_string()))?;
+        let id = leg.id();
+        self.media.expect_from(id, (!silent).then(|| user.clone()));
+        let gone = CancellationToken::new();
+        let member = Member {
+            device,
+            user,
+            sdp: sdp(leg.path()),
+            leg: Arc::new(leg),
+            peer,
+            dialog: None,
+            connected: false,
+            listening: false,
+            has_listened: false,
+            screened,
+            lapses: None,
+            _guard: gone.clone().drop_guard(),
+            gone,
+        };
+        self.members.insert(id, member);
+        self.legs.insert(device, id);
+        self.mapping.iter().for_each(|mapping| mapping.add(device));
+        Ok(id)
+    }
+
+    pub(super) fn add_caller(
+        &mut self,
+        request: &Incoming,
+        offer: MsrpSdp,
+    ) -> Result<LegId, Refusal> {
+        let dials = offer.setup == Some(Setup::Passive);
+        let secure = msrp::Uri::parse(&offer.path).is_some_and(|uri| uri.secure);
+        let answer =
+            |path: &str| offer.answer(path, if dials { Setup::Active } else { Setup::Passive });
+        let leg = self.add_member(
+            self.initiator.device,
+            self.initiator.user.clone(),
+            request.source().ip(),
+            secure,
+            answer,
+        )?;
+        if dials && !self.dial(leg, &offer.path) {
+            return Err(Refusal::new(
+                488,
+                "the server cannot connect to that MSRP path",
+            ));
+        }
+        Ok(leg)
+    }
+
+    fn dial(&self, leg: LegId, path: &str) -> bool {
+        self.members.get(&leg).is_some_and(|member| {
+            dial_address(&self.node, member.peer, path)
+                .is_some_and(|to| member.leg.connect(to, path).is_ok())
+        })
+    }
+
+    pub(super) fn accept_caller(&mut self, leg: LegId, request: Incoming) {
+        let (contact, host) = (self.contact_parameters(), self.node.identity.host());
+        let Some(member) = self.members.get_mut(&leg) else {
+            return;
+        };
+        let mut response = (member
+            .acceptance(&request, true)
+            .with_contact_user(&self.id)
+            .with_contact_params(&contact))
+        .with_header("P-Asserted-Identity", &self.node.asserted);
+        if self.marks.altered {
+            response = response.with_header("Warning", Warning::W149.header(host));
+        }
+        match request.accept(response) {
+            Ok(dialog) => member.dialog = Some(dialog),
+            Err(_) => return self.end("SIP;cause=487;text=\"cancelled\"", false),
+        }
+        self.tell_altered(leg, self.marks);
+        self.await_request(leg);
+        self.start_time_limit();
+    }
+
+    fn contact_parameters(&self) -> String {
+        format!(
+            "{};isfocus",
+            self.carrier.kind().service().contact_parameters()
+        )
+    }
+
+    pub(super) fn invite_all(&mut self) {
+        let users = self.audience(&self.initiator.user, &[]).present;
+        let devices: Vec<_> = self.node.read(|state| {
+            users
+                .iter()
+                .flat_map(|user| state.registry.serving(user, self.group.as_ref()))
+                .map(|device| device.id)
+                .collect()
+        });
+        devices.into_iter().for_each(|device| self.invite(device));
+    }
+
+    fn invite(&mut self, device: DeviceId) {
+        let target = self.node.read(|state| {
+            state
+                .registry
+                .get(device)
+                .filter(|_| self.admits(state, device))?
+                .target()
+        });
+        let wanted = |target: &Target| {
+            target.user != self.initiator.user && !self.declined.contains(&target.user)
+        };
+        let Some(target) = target
+            .filter(wanted)
+            .filter(|_| !self.legs.contains_key(&device))
+        else {
+            return;
+        };
+        let direction = if self.carrier == Carrier::Session {
+            Direction::SendRecv
+        } else {
+            Direction::SendOnly
+        };
+        let offer = |path: &str| MsrpSdp::new(path, direction, Setup::ActPass);
+        let mut add = |secure| {
+            self.add_member(
+                device,
+                target.user.clone(),
+                target.flow.remote().ip(),
+                secure,
+                offer,
+            )
+        };
+        // The engine may have no TLS listener.
+        let secure = (target.flow.transport() == Transport::Tls)
+            .then(|| add(true).ok())
+            .flatten();
+        let Some(leg) = secure.or_else(|| add(false).ok()) else {
+            return self.node.metrics.fault("no_media_leg");
+        };
+        let Some(member) = self.members.get(&leg) else {
+            return;
+        };
+        let parts = std::iter::once(Part::of(&member.sdp)).chain(self.parts.iter().cloned());
+        let template = Template::new(self.info.clone(), parts);
+        let request = (self.node.request(
+            Method::Invite,
+            &target,
+            self.carrier.kind().service(),
+            &template,
+        ))
+        .with_contact_user(&self.id)
+        .with_contact_params(&self.contact_parameters())
+        .with_header("Referred-By", format_args!("<{}>", self.initiator.user))
+        .with_header("Supported", "timer")
+        .with_header(
+            "Session-Expires",
+            format_args!("{SESSION_SECONDS};refresher=uas"),
+        );
+        let inviting = self
+            .node
+            .endpoint
+            .invite(self.prioritise(request, false), &target.flow);
+        self.wait_for(leg, async move {
+            let answer = tokio::time::timeout(RINGING, inviting).await;
+            Some(Input::Answered(
+                leg,
+                answer.unwrap_or(Err(mbcast_sip::Error::Timeout)),
+            ))
+        });
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        leg: LegId,
+        answer: Result<(Dialog, Response), mbcast_sip::Error>,
+    ) {
+        let Some(member) = self.members.get_mut(&leg) else {
+            return;
+        };
+        let (dialog, response) = match answer {
+            Ok(accepted) => accepted,
+            Err(error) => return self.handle_refusal(leg, &error),
+        };
+        member.dialog = Some(dialog);
+        member.refresh(response.headers());
+        let body = Body::parse(
+            response.headers().content_type().unwrap_or_default(),
+            response.body(),
+        );
+        let sdp = body.and_then(|body| body.get::<MsrpSdp>()).ok().flatten();
+        // RFC 4975 5.4: unless the answer says otherwise, it is the offerer who connects.
+        if !sdp.is_some_and(|sdp| sdp.setup == Some(Setup::Active) || self.dial(leg, &sdp.path)) {
+            self.node.metrics.fault("unusable_answer");
+            return self.leave(leg, Some("SIP;cause=488;text=\"unusable SDP answer\""));
+        }
+        self.await_request(leg);
+    }
+
+    fn handle_refusal(&mut self, leg: LegId, error: &mbcast_sip::Error) {
+        let warning = match error {
+            mbcast_sip::Error::Rejected(response) => response
+                .headers()
+                .get("Warning")
+                .and_then(Warning::code_in)
+                .and_then(Warning::new),
+            _ => None,
+        };
+        let Some(member) = self.remove_member(leg, None) else {
+            return;
+        };
+        let elsewhere = self.members.values().any(|other| other.user == member.user);
+        if !elsewhere && (warning == Some(Warning::W110) || matches!(error.status(), 403 | 603)) {
+            self.declined.insert(member.user);
+        }
+        if let Some(opening) = &mut self.opening {
+            let status =
+                Some(error.status()).filter(|status| matches!(status, 403 | 486 | 488 | 603));
+            let warning = warning.filter(|warning| warning.status() >= 400);
+            opening.refusal = Some(
+                warning.map_or_else(|| Refusal::new(status.unwrap_or(480), ""), Refusal::from),
+            );
+        }
+    }
+
+    pub(super) fn await_request(&self, leg: LegId) {
+        let Some(Member {
+            dialog: Some(dialog),
+            lapses,
+            ..
+        }) = self.members.get(&leg)
+        else {
+            return;
+        };
+        let (dialog, lapses) = (dialog.clone(), *lapses);
+        self.wait_for(leg, async move {
+            let request = match lapses {
+                Some(deadline) => tokio::time::timeout_at(deadline, dialog.recv())
+                    .await
+                    .ok()
+                    .flatten(),
+                None => dialog.recv().await,
+            };
+            Some(Input::Request(leg, request))
+        });
+    }
+
+    /// Waits for `step` as long as the member stays.
+    pub(super) fn wait_for(
+        &self,
+        leg: LegId,
+        step: impl Future<Output = Option<Input>> + Send + 'static,
+    ) {
+        if let Some(member) = self.members.get(&leg) {
+            let step = member.gone.clone().run_until_cancelled_owned(step);
+            self.wait(async move { step.await.flatten() });
+        }
+    }
+
+    pub(super) fn handle_connected(&mut self, leg: LegId) {
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.connected = true;
+        }
+    }
+
+    pub(super) fn handle_disconnected(&mut self, leg: LegId) {
+        /// A client often closes its connection just before its BYE arrives, which gives the true reason.
+        const BYE_GRACE: Duration = Duration::from_millis(500);
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.connected = false;
+            self.after(BYE_GRACE, Input::Request(leg, None));
+        }
+    }
+
+    pub(super) fn set_listening(&mut self, device: DeviceId, on: bool) {
+        if let Some(member) = self
+            .legs
+            .get(&device)
+            .and_then(|leg| self.members.get_mut(leg))
+        {
+            member.listening = on;
+            member.has_listened |= on;
+            member.leg.set_unicast(!on && !member.screened);
+        }
+    }
+
+    /// Follows a change in affiliation, in the directory or in the group's state.
+    pub(super) fn review(&mut self, device: Option<DeviceId>) {
+        self.follow_urgency();
+        let devices: Vec<_> = device.map_or_else(
+            || self.legs.keys().copied().collect(),
+            |device| vec![device],
+        );
+        for device in devices {
+            let Some(&leg) = self.legs.get(&device) else {
+                // TS 24.282 9.2.4.4.4: a member who affiliates during a session is invited to it.
+                if self.carrier == Carrier::Session && self.ending.is_none() {
+                    self.invite(device);
+                }
+                continue;
+            };
+            let unchanged = |state: &State, member: &Member| {
+                member.screened || !self.is_screened(state, &member.user)
+            };
+            let stays = |state: &State| {
+                self.admits(state, device)
+                    && self
+                        .members
+                        .get(&leg)
+                        .is_some_and(|member| unchanged(state, member))
+            };
+            if !self.node.read(stays) {
+                self.leave(leg, Some("SIP;cause=403;text=\"no longer entitled\""));
+            }
+        }
+    }
+
+    /// Ends a member's dialog, or cancels its invitation, and closes its leg.
+    pub(super) fn remove_member(&mut self, leg: LegId, reason: Option<&str>) -> Option<Member> {
+        let member = self.members.remove(&leg)?;
+        self.legs.remove(&member.device);
+        self.media.expect_from(leg, None);
+        self.mapping
+            .iter()
+            .for_each(|mapping| mapping.remove(member.device));
+        member.send(Method::Bye, |bye| {
+            bye.with_header(
+                "Reason",
+                reason.unwrap_or("SIP;cause=480;text=\"media lost\""),
+            )
+        });
+        Some(member)
+    }
+
+    /// The mcdata-info that tells a member who did something in the session.
+    pub(super) fn info_from(&self, user: &Id) -> Info {
+        let mut info = Info::default();
+        info.calling_user = Some(user.to_string());
+        info.calling_group = self.group.as_ref().map(Id::to_string);
+        info
+    }
+}

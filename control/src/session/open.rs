@@ -1,0 +1,229 @@
+//! From an INVITE to a running session.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use mbcast_engine::RelayConfig;
+use mbcast_signalling::{MsrpSdp, RequestType, Warning, mime};
+use mbcast_sip::{Incoming, Response};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+
+use super::run::{Input, Session};
+use super::sds::Messages;
+use super::{SessionStatus, priority};
+use crate::node::Node;
+use crate::procedures::Contents;
+use crate::refusal::{Refusal, require};
+use crate::rules::{Admission, Caller, Carrier, Proposal, Urgency};
+
+/// How long an INVITE may queue: a little less than callers are known to wait.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// An INVITE that has passed the rules.
+struct Admitted {
+    caller: Caller,
+    carrier: Carrier,
+    offer: MsrpSdp,
+    admission: Admission,
+}
+
+pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Contents) {
+    let prepared = async {
+        let mut admitted = admit(node, &request, &contents)?;
+        let room = find_room(node, &request, &admitted).await?;
+        let changes = std::mem::take(&mut admitted.admission.changes);
+        node.change(|_, _| Ok::<_, Refusal>((changes, ()))).await?;
+        build(node, &contents, admitted, room)
+    };
+    match prepared.await {
+        Ok((session, offer)) => drop(node.tasks.spawn(session.run(request, offer))),
+        Err(refusal) => node.answer(request, Err(refusal)),
+    }
+}
+
+fn admit(node: &Node, request: &Incoming, contents: &Contents) -> Result<Admitted, Refusal> {
+    use RequestType::*;
+    let info = &contents.info;
+    require(info.pre_established != Some(true), Warning::W226)?;
+    let carrier = match info.request_type {
+        Some(OneToOneSds | GroupSds) => Carrier::Standalone,
+        Some(OneToOneSdsSession | GroupSdsSession) => Carrier::Session,
+        _ => return Err(Refusal::forbidden("the request is of no known MCData kind")),
+    };
+    contents.require_service(carrier.kind().service())?;
+    let caller = contents.caller(node)?;
+    let offer = contents
+        .body
+        .get::<MsrpSdp>()
+        .map_err(|error| Refusal::new(488, error.to_string()))?;
+    let offer = offer.ok_or_else(|| Refusal::new(488, "the request has no SDP offer"))?;
+    super::member::check_offer(node, request, &offer)?;
+    let listed = contents.listed()?;
+    let proposal = Proposal {
+        caller: &caller,
+        carrier,
+        info,
+        listed: listed.as_deref(),
+        size: 0,
+        payloads: &[],
+        mandatory: false,
+        defect: None,
+        location: contents.body.part(mime::LOCATION),
+    };
+    let admission = node.update(|state, now| state.admit(now, proposal))?;
+    priority::check_resource_priority(node, request, admission.urgency)?;
+    Ok(Admitted {
+        caller,
+        carrier,
+        offer,
+        admission,
+    })
+}
+
+/// Congestion control for the media plane. An urgent communication is let in over the limit.
+async fn find_room(
+    node: &Node,
+    request: &Incoming,
+    admitted: &Admitted,
+) -> Result<Option<OwnedSemaphorePermit>, Refusal> {
+    let sessions = &node.sessions;
+    let free = sessions.room.clone().try_acquire_owned().ok();
+    if free.is_some() || admitted.admission.urgency != Urgency::Normal {
+        return Ok(free);
+    }
+    node.update(|state, now| {
+        state.shed(
+            now,
+            &admitted.caller.user,
+            sessions.queued.load(Ordering::Relaxed),
+        )
+    })?;
+    request.progress(
+        Response::new(100).with_header("Warning", Warning::W215.header(node.identity.host())),
+    );
+    sessions.queued.fetch_add(1, Ordering::Relaxed);
+    let room = tokio::select! {
+        room = sessions.room.clone().acquire_owned() => room.ok(),
+        () = tokio::time::sleep(QUEUE_PATIENCE) => None,
+        () = request.cancelled() => None,
+        () = node.stop.cancelled() => None,
+    };
+    sessions.queued.fetch_sub(1, Ordering::Relaxed);
+    room.map(Some)
+        .ok_or_else(|| Refusal::busy("the server is congested"))
+}
+
+fn build(
+    node: &Arc<Node>,
+    contents: &Contents,
+    admitted: Admitted,
+    room: Option<OwnedSemaphorePermit>,
+) -> Result<(Session, MsrpSdp), Refusal> {
+    let Admitted {
+        caller,
+        carrier,
+        offer,
+        admission,
+    } = admitted;
+    let Admission {
+        group,
+        mut chosen,
+        info,
+        marks,
+        urgency,
+        size_limit,
+        audience,
+        ..
+    } = admission;
+    let (inbox, inputs) = mpsc::unbounded_channel();
+    let media = Messages::new(size_limit);
+    let events = inbox.clone();
+    let config = RelayConfig::new()
+        .priority(urgency.into())
+        .on_event(move |event| drop(events.send(Input::Media(event))));
+    let relay = node
+        .engine
+        .relay(media.configure(config))
+        .map_err(|error| {
+            tracing::warn!(%error, "the engine refused a relay");
+            Refusal::busy("the media plane is not available")
+        })?;
+    let relay = Arc::new(relay);
+    let id = format!("session-{:032x}", rand::random::<u128>());
+    let target = group
+        .as_ref()
+        .or(chosen.iter().flatten().next())
+        .map(ToString::to_string)
+        .unwrap_or_default();
+
+    // Whoever hears a bearer can read it, so what is not for every member stays off it.
+    let for_all = chosen.is_none()
+        && !audience.restricted
+        && node.read(|state| {
+            group
+                .iter()
+                .filter_map(|id| state.directory.groups.get(id))
+                .all(|group| group.rules.is_empty())
+        });
+    // TS 24.282 9.2.6: MBMS carries sessions and files, not standalone messages.
+    let mapping = group
+        .as_ref()
+        .filter(|_| for_all && carrier != Carrier::Standalone)
+        .and_then(|group| {
+            let reports = inbox.clone();
+            node.mbms.map(group, &id, relay.clone(), move |device, on| {
+                drop(reports.send(Input::Listening(device, on)))
+            })
+        });
+    if let Some(chosen) = &mut chosen {
+        chosen.push(caller.user.clone());
+        chosen.sort();
+        chosen.dedup();
+    }
+    let parties = group
+        .clone()
+        .map_or_else(|| chosen.clone().unwrap_or_default(), |group| vec![group]);
+    let status = SessionStatus {
+        id: id.clone(),
+        kind: match carrier {
+            Carrier::Session => "sds-session",
+            Carrier::MediaFile => "file",
+            _ => "sds",
+        },
+        initiator: caller.user.to_string(),
+        target,
+        started: node.clock.now().seconds(),
+        connected: 0,
+        listening: 0,
+    };
+    node.sessions.insert(&parties, inbox, status);
+    node.metrics.sessions.inc();
+    let session = Session {
+        node: node.clone(),
+        id,
+        carrier,
+        initiator: caller,
+        group,
+        chosen,
+        parties,
+        info,
+        parts: contents.relayed_parts(),
+        marks,
+        urgency,
+        relay,
+        mapping,
+        members: HashMap::new(),
+        legs: HashMap::new(),
+        declined: HashSet::new(),
+        inputs,
+        steps: Default::default(),
+        opening: None,
+        release: Default::default(),
+        ending: None,
+        media,
+        _room: room,
+    };
+    Ok((session, offer))
+}

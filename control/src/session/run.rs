@@ -1,0 +1,305 @@
+//! One session's state, and the loop that serves it.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use mbcast_engine::{EventKind, LegId, Relay};
+use mbcast_signalling::{Info, MsrpSdp, Part, Warning};
+use mbcast_sip::{Dialog, Incoming, Method, Response};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+
+use super::member::Member;
+use super::release::{Deadline, Release};
+use super::sds::{Messages, Step};
+use crate::id::Id;
+use crate::mbms::Mapping;
+use crate::node::Node;
+use crate::refusal::Refusal;
+use crate::rules::{Caller, Carrier, DeviceId, Marks, Urgency};
+
+/// How often an ending session looks whether all that it carried is confirmed.
+const LINGER_POLL: Duration = Duration::from_millis(20);
+
+pub(super) enum Input {
+    Media(mbcast_engine::Event),
+    /// A member's final answer to our INVITE.
+    Answered(LegId, Result<(Dialog, Response), mbcast_sip::Error>),
+    /// A request in a member's dialog, or the end of that dialog.
+    Request(LegId, Option<Incoming>),
+    /// A member began or ceased to receive the session by broadcast.
+    Listening(DeviceId, bool),
+    Review(Option<DeviceId>),
+    /// The caller has waited long enough for slow members.
+    Impatient,
+    /// An operator releases the session.
+    Release {
+        notice: bool,
+    },
+    Deadline(Deadline),
+    /// A member was granted other indicators than it asked for, and has had its 200.
+    Altered(LegId, Marks),
+    Sds(Step),
+    /// Only looks whether the session is over.
+    Poll,
+}
+
+/// The caller's INVITE, while the members are being invited.
+pub(super) struct Opening {
+    pub(super) request: Incoming,
+    pub(super) leg: LegId,
+    pub(super) impatient: bool,
+    /// The last refusal, which is the caller's if no member accepts.
+    pub(super) refusal: Option<Refusal>,
+}
+
+/// Why the session ends, as the `Reason` of each BYE.
+pub(super) struct Ending {
+    reason: String,
+    /// Whether what was sent is first seen through to its recipients.
+    gentle: bool,
+}
+
+pub(super) struct Session {
+    pub(super) node: Arc<Node>,
+    /// The user part of the session identity.
+    pub(super) id: String,
+    pub(super) carrier: Carrier,
+    pub(super) initiator: Caller,
+    pub(super) group: Option<Id>,
+    /// The only users who take part, sorted, the initiator among them.
+    pub(super) chosen: Option<Vec<Id>>,
+    /// What the table of sessions lists this one under.
+    pub(super) parties: Vec<Id>,
+    /// What an invitation carries beside its SDP.
+    pub(super) info: Info,
+    pub(super) parts: Vec<Part>,
+    pub(super) marks: Marks,
+    pub(super) urgency: Urgency,
+    pub(super) relay: Arc<Relay>,
+    pub(super) mapping: Option<Mapping>,
+    pub(super) members: HashMap<LegId, Member>,
+    pub(super) legs: HashMap<DeviceId, LegId>,
+    /// Users who turned the invitation down or left, and so are owed nothing.
+    pub(super) declined: HashSet<Id>,
+    pub(super) inputs: mpsc::UnboundedReceiver<Input>,
+    /// Everything that the session waits for. None of it needs a task of its own.
+    pub(super) steps: FuturesUnordered<BoxFuture<'static, Option<Input>>>,
+    pub(super) opening: Option<Opening>,
+    pub(super) release: Release,
+    pub(super) ending: Option<Ending>,
+    pub(super) media: Messages,
+    pub(super) _room: Option<OwnedSemaphorePermit>,
+}
+
+impl Session {
+    pub(super) async fn run(mut self, request: Incoming, offer: MsrpSdp) {
+        self.open(request, offer);
+        let stop = self.node.stop.clone();
+        while !self
+            .ending
+            .as_ref()
+            .is_some_and(|ending| !ending.gentle || self.is_settled())
+        {
+            let opening = self.opening.as_ref();
+            let cancelled = async {
+                opening?.request.cancelled().await;
+                Some(())
+            };
+            let input = tokio::select! {
+                // Steps come first: one that stores a message has to start before the next is taken.
+                biased;
+                Some(step) = self.steps.next() => step,
+                Some(input) = self.inputs.recv() => Some(input),
+                Some(()) = cancelled => {
+                    self.end("SIP;cause=487;text=\"cancelled\"", false);
+                    None
+                }
+                () = stop.cancelled() => {
+                    self.end("SIP;cause=503;text=\"the server is stopping\"", false);
+                    None
+                }
+            };
+            if let Some(input) = input {
+                self.handle(input).await;
+            }
+        }
+        self.close().await;
+    }
+
+    fn open(&mut self, request: Incoming, offer: MsrpSdp) {
+        match self.add_caller(&request, offer) {
+            Ok(leg) => {
+                self.opening = Some(Opening {
+                    request,
+                    leg,
+                    impatient: false,
+                    refusal: None,
+                })
+            }
+            Err(refusal) => {
+                self.node.answer(request, Err(refusal));
+                return self.end("SIP;cause=500", false);
+            }
+        }
+        self.invite_all();
+        self.after(self.node.config.timers.invite, Input::Impatient);
+        self.follow_urgency();
+        self.consider_answering();
+    }
+
+    async fn handle(&mut self, input: Input) {
+        match input {
+            Input::Media(event) => match event.kind {
+                EventKind::Connected { .. } => self.handle_connected(event.leg),
+                EventKind::Closed { .. } => self.handle_disconnected(event.leg),
+                kind => return self.handle_sds_event(event.leg, kind),
+            },
+            Input::Answered(leg, answer) => self.handle_answer(leg, answer),
+            Input::Request(leg, Some(request)) => self.handle_request(leg, request).await,
+            Input::Request(leg, None) => self.leave(leg, None),
+            Input::Listening(device, on) => self.set_listening(device, on),
+            Input::Review(device) => self.review(device),
+            Input::Impatient => self
+                .opening
+                .iter_mut()
+                .for_each(|opening| opening.impatient = true),
+            Input::Release { notice } => self.release_by_server("released by the operator", notice),
+            Input::Deadline(deadline) => self.handle_deadline(deadline),
+            Input::Altered(leg, marks) => self.tell_altered(leg, marks),
+            Input::Sds(step) => return self.handle_sds_step(step),
+            Input::Poll => return self.after(LINGER_POLL, Input::Poll),
+        }
+        self.consider_answering();
+        let count =
+            |is: fn(&Member) -> bool| self.members.values().filter(|member| is(member)).count();
+        self.node.sessions.set_counts(
+            &self.id,
+            count(|member| member.connected),
+            count(|member| member.listening),
+        );
+    }
+
+    async fn handle_request(&mut self, leg: LegId, request: Incoming) {
+        let outcome = match request.method() {
+            Method::Bye => {
+                let reason = request.headers().get("Reason").map(str::to_owned);
+                request.respond(Response::new(200));
+                self.declined
+                    .extend(self.members.get(&leg).map(|member| member.user.clone()));
+                return self.leave(leg, reason.as_deref());
+            }
+            Method::Info => self.handle_info(leg, &request),
+            Method::Invite | Method::Update => self.handle_modification(leg, &request).await,
+            _ => Err(Refusal::new(405, "").with_header("Allow", "INVITE, ACK, BYE, INFO, UPDATE")),
+        };
+        self.node.answer(request, outcome);
+        self.await_request(leg);
+    }
+
+    /// TS 24.282 9.2.3.4.4 answers at the first acceptance. Waiting a little for the others lets
+    /// the caller's first message go once onto the bearer, rather than to each by unicast.
+    fn consider_answering(&mut self) {
+        let Some(opening) = &self.opening else { return };
+        let invited = || {
+            self.members
+                .iter()
+                .filter(|(leg, _)| **leg != opening.leg)
+                .map(|(_, member)| member)
+        };
+        let awaited = |member: &Member| {
+            !member.listening
+                && self
+                    .mapping
+                    .as_ref()
+                    .is_some_and(|map| map.reaches(member.device))
+        };
+        let accepted = invited().any(|member| member.dialog.is_some());
+        let settled =
+            invited().all(|member| member.connected && member.dialog.is_some() && !awaited(member));
+        if !(settled || (accepted && opening.impatient)) {
+            return;
+        }
+        let Some(Opening {
+            request,
+            leg,
+            refusal,
+            ..
+        }) = self.opening.take()
+        else {
+            return;
+        };
+        // Short data that nobody takes just now still waits for its recipients, unless all declined.
+        let owed = !self.audience(&self.initiator.user, &[]).is_empty();
+        if accepted || (owed && (self.group.is_some() || self.carrier == Carrier::Standalone)) {
+            self.accept_caller(leg, request);
+        } else {
+            self.node.answer(
+                request,
+                Err(refusal.unwrap_or_else(|| Refusal::new(480, "nobody can be reached"))),
+            );
+            self.end("SIP;cause=480", false);
+        }
+    }
+
+    /// A member has gone. The session ends with its initiator, or when the initiator is left alone with one user.
+    pub(super) fn leave(&mut self, leg: LegId, reason: Option<&str>) {
+        let Some(member) = self.remove_member(leg, reason) else {
+            return;
+        };
+        let others = self
+            .members
+            .values()
+            .any(|other| other.device != self.initiator.device);
+        let deserted = self.group.is_none()
+            && !others
+            && self.opening.is_none()
+            && self.carrier == Carrier::Session;
+        if member.device == self.initiator.device || deserted {
+            self.end(
+                reason.unwrap_or("SIP;cause=200;text=\"the other party left\""),
+                true,
+            );
+        }
+    }
+
+    pub(super) fn end(&mut self, reason: &str, gentle: bool) {
+        if self
+            .ending
+            .as_ref()
+            .is_none_or(|ending| ending.gentle && !gentle)
+        {
+            self.ending = Some(Ending {
+                reason: reason.into(),
+                gentle,
+            });
+            self.after(LINGER_POLL, Input::Poll);
+        }
+    }
+
+    async fn close(mut self) {
+        if let Some(opening) = self.opening.take() {
+            self.node.answer(opening.request, Err(Warning::W110.into()));
+        }
+        self.node.sessions.remove(&self.id, &self.parties);
+        self.node.metrics.sessions.dec();
+        let reason = self.ending.take().map(|ending| ending.reason);
+        for leg in self.members.keys().copied().collect::<Vec<_>>() {
+            self.remove_member(leg, reason.as_deref());
+        }
+        self.mapping = None;
+        self.hand_over().await;
+    }
+
+    /// Waits for `step` beside all else.
+    pub(super) fn wait(&self, step: impl Future<Output = Option<Input>> + Send + 'static) {
+        self.steps.push(step.boxed());
+    }
+
+    pub(super) fn after(&self, delay: Duration, input: Input) {
+        self.wait(tokio::time::sleep(delay).map(|()| Some(input)));
+    }
+}

@@ -1,0 +1,455 @@
+//! Short data in a session: each message is recorded, and whoever does not confirm it gets it again.
+//!
+//! A broadcast has no acknowledgement (TS 24.582 7.4), so a listener confirms with a disposition
+//! or an MSRP REPORT. One who does not is sent a copy on its leg, and after that by SIP MESSAGE.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use mbcast_engine::{Chunk, Collect, EventKind, LegId, Oversize, Receipt, RelayConfig};
+use mbcast_signalling::{
+    Body, DataPayload, Format, Message, Part, Payload, RequestType, Warning, mime,
+};
+use memchr::memmem;
+use parking_lot::RwLock;
+
+use super::run::{Input, Session};
+use crate::id::Id;
+use crate::procedures::{deposit, record_notification};
+use crate::refusal::{Refusal, require};
+use crate::rules::{Admission, Content, Kind, Marks, Serial, Start};
+
+/// Room for the signalling part and the MIME headers around a payload.
+const ENVELOPE_BYTES: u64 = 4096;
+/// Under a lower size limit a message is checked whole before any of it is forwarded.
+const CUT_THROUGH_LIMIT: u64 = 65_536;
+/// How long a copy on a leg has to be answered, and a slow link's rate that adds to it.
+const LEG_PATIENCE: Duration = Duration::from_secs(2);
+const SLOW_BYTES_PER_SECOND: f64 = 50_000.0;
+
+/// What happens next to a message, which its MSRP Message-ID names.
+pub(super) enum Step {
+    /// It is stored, or could not be.
+    Stored(String, Option<Serial>),
+    /// Listeners have had time to confirm.
+    Resend(String),
+    /// Legs have had time to answer.
+    HandOver(String),
+}
+
+struct Flight {
+    chunk: Chunk,
+    from: LegId,
+    forwarded: bool,
+    /// `None` until it is stored. Confirmations that come sooner wait in `early`.
+    serial: Option<Serial>,
+    early: Vec<Id>,
+}
+
+/// The short data side of a session.
+pub(super) struct Messages {
+    size_limit: u64,
+    /// Who may send on each leg. The engine's threads read it.
+    senders: Arc<RwLock<HashMap<LegId, Id>>>,
+    flights: HashMap<String, Flight>,
+    /// A signalling part whose payload follows in a SEND of its own.
+    halves: HashMap<LegId, Part>,
+}
+
+/// The first part of a multipart body, from as much of it as has arrived.
+fn first_part<'a>(content_type: &str, start: &'a [u8]) -> Option<&'a [u8]> {
+    let delimiter = format!("\r\n--{}", mime::parameter(content_type, "boundary")?);
+    let data = &start[memmem::find(start, b"\r\n\r\n")? + 4..];
+    Some(&data[..memmem::find(data, delimiter.as_bytes())?])
+}
+
+impl Messages {
+    pub(super) fn new(size_limit: u64) -> Self {
+        Self {
+            size_limit,
+            senders: Arc::default(),
+            flights: HashMap::new(),
+            halves: HashMap::new(),
+        }
+    }
+
+    /// The engine forwards a message while it arrives if its first bytes show short data from the
+    /// leg's own user: only that element tells recipients who sent it. The rest comes here first.
+    pub(super) fn configure(&self, relay: RelayConfig) -> RelayConfig {
+        let (senders, cut_through) = (self.senders.clone(), self.size_limit >= CUT_THROUGH_LIMIT);
+        (relay.collect(Collect::Messages).confirm(true))
+            .max_message(self.size_limit.saturating_add(ENVELOPE_BYTES), Oversize::Forbidden)
+            .forward_if(move |leg, content_type: &str, start: &[u8]| {
+                let message = first_part(content_type, start).filter(|_| cut_through).map(Message::decode);
+                matches!(message, Some(Ok(Message::Sds(sds)))
+                    if senders.read().get(&leg).is_some_and(|user| sds.sender.as_deref() == Some(user)))
+            })
+    }
+
+    pub(super) fn expect_from(&mut self, leg: LegId, user: Option<Id>) {
+        self.halves.remove(&leg);
+        match user {
+            Some(user) => self.senders.write().insert(leg, user),
+            None => self.senders.write().remove(&leg),
+        };
+    }
+}
+
+impl Session {
+    pub(super) fn handle_sds_event(&mut self, leg: LegId, event: EventKind) {
+        match event {
+            EventKind::Message {
+                chunk,
+                forwarded,
+                receipt,
+            } => {
+                let mut receipt = Some(receipt);
+                if let Err(refusal) = self.take_message(leg, chunk, forwarded, &mut receipt) {
+                    self.node.metrics.refused(&refusal);
+                    receipt.into_iter().for_each(|receipt| {
+                        receipt.refuse(if refusal.status == 400 { 400 } else { 403 })
+                    });
+                }
+            }
+            EventKind::Delivered { message_id } => {
+                self.node.metrics.unicast_deliveries.inc();
+                self.confirm(leg, &message_id);
+            }
+            EventKind::Report {
+                message_id,
+                status: 200,
+                ..
+            } => self.confirm(leg, &message_id),
+            EventKind::Oversize { .. } => self.node.metrics.refused(&Warning::W217.into()),
+            _ => {}
+        }
+    }
+
+    fn take_message(
+        &mut self,
+        leg: LegId,
+        chunk: Chunk,
+        forwarded: bool,
+        receipt: &mut Option<Receipt>,
+    ) -> Result<(), Refusal> {
+        let user = self
+            .members
+            .get(&leg)
+            .map(|member| member.user.clone())
+            .ok_or(Warning::W120)?;
+        let body = Body::parse(&chunk.content_type, &chunk.body)?;
+        let signalling = body
+            .part(mime::SIGNALLING)
+            .cloned()
+            .or_else(|| self.media.halves.remove(&leg));
+        let mut signalling = signalling.ok_or(Warning::W199)?;
+        let (ids, wants_reports) = match Message::decode(&signalling.data)? {
+            Message::Sds(sds) => {
+                if sds.sender.as_deref() != Some(&user) {
+                    signalling.data = mbcast_signalling::set_sender(&signalling.data, &user)?;
+                }
+                (Some(sds.ids), sds.disposition.is_some())
+            }
+            Message::Protected(_) => (None, false),
+            notification => {
+                self.take_notification(user, notification, signalling.data, receipt.take());
+                return Ok(());
+            }
+        };
+        require(self.media.senders.read().contains_key(&leg), Warning::W201)?;
+        let Some(payload) = body.part(mime::PAYLOAD) else {
+            self.media.halves.insert(leg, signalling);
+            receipt.take().into_iter().for_each(Receipt::accept);
+            return Ok(());
+        };
+        let decoded = DataPayload::decode(&payload.data)?;
+        let size = decoded.size() as u64;
+        let limit = self.node.read(|state| {
+            let group = state.directory.groups.get(self.group.as_ref()?)?;
+            Some(state.group_size_limit(group, &user, Kind::Sds))
+        });
+        require(
+            forwarded || size <= limit.unwrap_or(self.media.size_limit),
+            Warning::W217,
+        )?;
+        if self.media.flights.contains_key(&chunk.message_id) {
+            return Err(Refusal::new(400, "the Message-ID is in use"));
+        }
+
+        let parts = vec![
+            Part::new(mime::SIGNALLING, signalling.data),
+            Part::new(mime::PAYLOAD, payload.data.clone()),
+        ];
+        let chunk = if forwarded {
+            chunk
+        } else {
+            let (content_type, body) = parts
+                .iter()
+                .cloned()
+                .fold(Body::default(), Body::with_part)
+                .encode();
+            Chunk::whole(chunk.message_id, content_type, body)
+        };
+        let kinds: Vec<_> = decoded.payloads.iter().map(Payload::kind).collect();
+        self.store(
+            user,
+            &kinds,
+            Content {
+                ids,
+                parts,
+                wants_reports,
+                file: None,
+            },
+            chunk.message_id.clone(),
+            receipt.take(),
+        );
+        let flight = Flight {
+            chunk,
+            from: leg,
+            forwarded,
+            serial: None,
+            early: Vec::new(),
+        };
+        self.media
+            .flights
+            .insert(flight.chunk.message_id.clone(), flight);
+        self.count_volume(size);
+        Ok(())
+    }
+
+    /// The sender's 200 waits for the disk, although recipients may have the message already.
+    fn store(
+        &mut self,
+        sender: Id,
+        kinds: &[mbcast_signalling::PayloadType],
+        content: Content,
+        name: String,
+        receipt: Option<Receipt>,
+    ) {
+        let mut audience = self.audience(&sender, kinds);
+        let deposits = std::mem::take(&mut audience.deposits);
+        let mut info = if sender == self.initiator.user {
+            self.info.clone()
+        } else {
+            self.info_from(&sender)
+        };
+        info.request_type = Some(if self.group.is_some() {
+            RequestType::GroupSds
+        } else {
+            RequestType::OneToOneSds
+        });
+        let admission = Admission {
+            sender,
+            kind: Kind::Sds,
+            group: self.group.clone(),
+            chosen: None,
+            audience,
+            info,
+            marks: Marks::default(),
+            urgency: self.urgency,
+            size_limit: self.media.size_limit,
+            queued: false,
+            changes: Vec::new(),
+        };
+        let node = self.node.clone();
+        let stored = node.change(|state, now| {
+            Ok::<_, Refusal>(state.accept(now, admission, content, Start::Relayed))
+        });
+        self.wait(async move {
+            let communication = stored.await.ok();
+            let deposited = match &communication {
+                Some(communication) => deposit(&node, communication, &deposits, None).await.is_ok(),
+                None => false,
+            };
+            receipt.into_iter().for_each(|receipt| {
+                if deposited {
+                    receipt.accept()
+                } else {
+                    receipt.refuse(403)
+                }
+            });
+            Some(Input::Sds(Step::Stored(
+                name,
+                communication.map(|communication| communication.serial),
+            )))
+        });
+    }
+
+    fn take_notification(&self, user: Id, message: Message, part: Bytes, receipt: Option<Receipt>) {
+        let node = self.node.clone();
+        self.node.spawn(async move {
+            let recorded = record_notification(&node, &user, None, &message, &part).await;
+            let recorded = recorded
+                .inspect_err(|refusal| node.metrics.refused(refusal))
+                .is_ok();
+            receipt.into_iter().for_each(|receipt| {
+                if recorded {
+                    receipt.accept()
+                } else {
+                    receipt.refuse(403)
+                }
+            });
+        });
+    }
+
+    fn confirm(&mut self, leg: LegId, name: &str) {
+        let (Some(member), Some(flight)) =
+            (self.members.get(&leg), self.media.flights.get_mut(name))
+        else {
+            return;
+        };
+        match flight.serial {
+            Some(serial) => self
+                .node
+                .update(|state, now| state.confirm(now, serial, &member.user)),
+            None if flight.early.len() < 2 * self.members.len() => {
+                flight.early.push(member.user.clone())
+            }
+            None => {}
+        }
+    }
+
+    pub(super) fn handle_sds_step(&mut self, step: Step) {
+        match step {
+            Step::Stored(name, Some(serial)) => self.handle_stored(name, serial),
+            Step::Stored(name, None) => drop(self.media.flights.remove(&name)),
+            Step::Resend(name) => self.resend(name),
+            Step::HandOver(name) => {
+                if let Some(serial) = self
+                    .media
+                    .flights
+                    .remove(&name)
+                    .and_then(|flight| flight.serial)
+                {
+                    self.node
+                        .update(|state, now| state.release_held(now, serial, None));
+                }
+            }
+        }
+    }
+
+    fn handle_stored(&mut self, name: String, serial: Serial) {
+        let Some(flight) = self.media.flights.get_mut(&name) else {
+            return;
+        };
+        flight.serial = Some(serial);
+        let early = std::mem::take(&mut flight.early);
+        let (chunk, from, forwarded) = (flight.chunk.clone(), flight.from, flight.forwarded);
+        self.node.update(|state, now| {
+            early
+                .iter()
+                .for_each(|user| state.confirm(now, serial, user))
+        });
+        let listeners = self
+            .members
+            .iter()
+            .filter(|(leg, member)| member.listening && **leg != from)
+            .count();
+        self.node
+            .metrics
+            .broadcast_deliveries
+            .inc_by(listeners as u64);
+        self.send_to_unconfirmed(serial, &chunk, |member| member.screened);
+        let (relay, patience) = (self.relay.clone(), self.node.config.timers.confirm);
+        self.wait(async move {
+            // Whoever a failure here leaves out does not confirm, and so is sent another copy.
+            if !forwarded {
+                let _ = relay.send(chunk, Some(from)).await;
+            }
+            relay.flush().await;
+            tokio::time::sleep(patience).await;
+            Some(Input::Sds(Step::Resend(name)))
+        });
+    }
+
+    fn resend(&mut self, name: String) {
+        let Some(Flight {
+            chunk,
+            serial: Some(serial),
+            ..
+        }) = self.media.flights.get(&name)
+        else {
+            return;
+        };
+        let (chunk, serial) = (chunk.clone(), *serial);
+        if !self.node.read(|state| state.is_held(serial)) {
+            return drop(self.media.flights.remove(&name));
+        }
+        let resent = self.send_to_unconfirmed(serial, &chunk, |member| {
+            member.has_listened && !member.screened
+        });
+        self.node.metrics.resends.inc_by(resent);
+        let patience =
+            LEG_PATIENCE + Duration::from_secs_f64(chunk.body.len() as f64 / SLOW_BYTES_PER_SECOND);
+        self.after(patience, Input::Sds(Step::HandOver(name)));
+    }
+
+    fn send_to_unconfirmed(
+        &self,
+        serial: Serial,
+        chunk: &Chunk,
+        wanted: fn(&super::member::Member) -> bool,
+    ) -> u64 {
+        let mut members = self
+            .members
+            .iter()
+            .filter(|(_, member)| wanted(member))
+            .peekable();
+        if members.peek().is_none() {
+            return 0;
+        }
+        let unconfirmed = self.node.read(|state| state.unconfirmed(serial));
+        let mut sent = 0;
+        for (&id, member) in
+            members.filter(|(_, member)| unconfirmed.binary_search(&member.user).is_ok())
+        {
+            let (leg, chunk) = (member.leg.clone(), chunk.clone());
+            self.wait_for(id, async move { leg.send(chunk).await.ok().and(None) });
+            sent += 1;
+        }
+        sent
+    }
+
+    /// Whether every message is confirmed, or has been handed over to SIP.
+    pub(super) fn is_settled(&self) -> bool {
+        let settled = |state: &crate::rules::State, flight: &Flight| {
+            flight.serial.is_some_and(|serial| !state.is_held(serial))
+        };
+        self.node.read(|state| {
+            self.media
+                .flights
+                .values()
+                .all(|flight| settled(state, flight))
+        })
+    }
+
+    /// At the session's end, leaves what is unconfirmed to delivery by SIP MESSAGE.
+    pub(super) async fn hand_over(&mut self) {
+        let mut flights = std::mem::take(&mut self.media.flights);
+        while flights.values().any(|flight| flight.serial.is_none())
+            && let Some(step) = self.steps.next().await
+        {
+            match step {
+                Some(Input::Sds(Step::Stored(name, None))) => drop(flights.remove(&name)),
+                Some(Input::Sds(Step::Stored(name, serial))) => flights
+                    .get_mut(&name)
+                    .into_iter()
+                    .for_each(|flight| flight.serial = serial),
+                _ => {}
+            }
+        }
+        let mut serials: Vec<_> = flights
+            .values()
+            .filter_map(|flight| flight.serial)
+            .collect();
+        serials.sort_unstable();
+        self.node.update(|state, now| {
+            serials
+                .into_iter()
+                .for_each(|serial| state.release_held(now, serial, None))
+        });
+    }
+}

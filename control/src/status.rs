@@ -1,0 +1,110 @@
+//! A snapshot of the server, for operators.
+
+use serde::Serialize;
+
+use crate::fd::FileStatus;
+use crate::mbms::BearerStatus;
+use crate::node::Node;
+use crate::rules::Urgency;
+use crate::session::SessionStatus;
+
+/// What the server is doing.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct Status {
+    /// Devices that are logged on.
+    pub clients: usize,
+    /// Users in the directory.
+    pub users: usize,
+    /// Every group.
+    pub groups: Vec<GroupStatus>,
+    /// Media-plane communications.
+    pub sessions: Vec<SessionStatus>,
+    /// Deliveries that are on their way, or waiting for their recipient.
+    pub pending_deliveries: usize,
+    /// Requests that congestion control has queued.
+    pub queued: usize,
+    /// MB2 bearers.
+    pub bearers: Vec<BearerStatus>,
+    /// Counts since the start.
+    pub sds: SdsStatus,
+    /// The latest file distributions, oldest first.
+    pub files: Vec<FileStatus>,
+    /// The SIP transport.
+    pub sip: mbcast_sip::Status,
+}
+
+/// The state of a group.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct GroupStatus {
+    /// The MCData group ID.
+    pub id: String,
+    /// Its name.
+    pub name: Option<String>,
+    /// How many members it has.
+    pub members: usize,
+    /// How many of them are affiliated.
+    pub affiliated: usize,
+    /// Its emergency state.
+    pub urgency: Urgency,
+    /// The users whose alerts are outstanding.
+    pub alerts: Vec<String>,
+}
+
+/// Messages and their copies.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct SdsStatus {
+    /// Short data messages accepted.
+    pub accepted: u64,
+    /// Copies of messages, offers and alerts that a recipient acknowledged by unicast.
+    pub unicast_deliveries: u64,
+    /// Copies left to a broadcast.
+    pub broadcast_deliveries: u64,
+    /// Copies sent again.
+    pub resends: u64,
+    /// Dispositions and download reports, without repeats.
+    pub reports: u64,
+}
+
+impl Status {
+    pub(crate) fn of(node: &Node) -> Self {
+        let (sessions, bearers, files) = (
+            node.sessions.status(),
+            node.mbms.status(),
+            node.files.status(node),
+        );
+        let metrics = &node.metrics;
+        node.read(|state| Self {
+            clients: state.registry.len(),
+            users: state.directory.users.len(),
+            groups: (state.directory.groups.iter())
+                .map(|(id, group)| GroupStatus {
+                    id: group.id.clone(),
+                    name: group.name.clone(),
+                    members: group.members.len(),
+                    affiliated: state.registry.affiliated_count(id),
+                    urgency: state.group_urgency(id),
+                    alerts: state.alerting(id).map(ToString::to_string).collect(),
+                })
+                .collect(),
+            sessions,
+            pending_deliveries: state.pending_deliveries(),
+            queued: state.queued(),
+            bearers,
+            sds: SdsStatus {
+                accepted: metrics.sds_accepted.get(),
+                unicast_deliveries: metrics.unicast_deliveries.get(),
+                broadcast_deliveries: metrics.broadcast_deliveries.get(),
+                resends: metrics.resends.get(),
+                reports: metrics.reports.get(),
+            },
+            files,
+            sip: node.endpoint.status(),
+        })
+    }
+}
