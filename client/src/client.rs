@@ -91,14 +91,14 @@ impl Client {
         if let Ok(Err(error)) = tokio::time::timeout(FAREWELL, self.shared.log_off()).await {
             tracing::debug!(%error, "cannot log off");
         }
-        self.shared.stop.cancel();
+        self.shared.close();
     }
 
     /// Sends the reports that are due and closes the client, which stays logged on: the server
     /// keeps what is pending for it until it returns with the same client ID.
     pub async fn close(&self) {
         self.settle().await;
-        self.shared.stop.cancel();
+        self.shared.close();
     }
 
     async fn settle(&self) {
@@ -165,6 +165,14 @@ pub(crate) struct State {
 }
 
 impl Shared {
+    /// Stops every task, and frees the state folder for the next client.
+    pub(crate) fn close(&self) {
+        self.stop.cancel();
+        let mut state = self.state.lock();
+        state.bearers.clear();
+        state.shown.close();
+    }
+
     /// Runs `work` until it ends or the client closes.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         // Boxed, or the wrapper would hold room for the future twice.

@@ -28,11 +28,7 @@ impl Shared {
             }
         };
         self.stop.run_until_cancelled(serving).await;
-        {
-            let mut state = self.state.lock();
-            state.bearers.clear();
-            state.shown.close();
-        }
+        self.close();
         self.endpoint.shutdown().await;
     }
 
