@@ -45,8 +45,15 @@ impl Identity {
         ))
     }
 
-    /// Whether `name` can be a host or a realm: from 1 to 255 printable ASCII characters.
-    pub fn is_name(name: &str) -> bool {
+    /// Names the first of `names` that cannot be a host or a realm.
+    pub fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<(), String> {
+        match names.into_iter().find(|name| !Self::is_name(name)) {
+            Some(name) => Err(format!("{name:?} is not a Diameter host or realm")),
+            None => Ok(()),
+        }
+    }
+
+    fn is_name(name: &str) -> bool {
         (1..=MAX_NAME_LEN).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic())
     }
 }
@@ -71,6 +78,8 @@ pub struct Application {
 pub struct Node {
     identity: Identity,
     pub(crate) application: Application,
+    /// The vendors whose AVPs it knows.
+    pub(crate) vendors: Vec<u32>,
     pub(crate) timers: Timers,
     sessions: AtomicU64,
     end_to_end: AtomicU32,
@@ -84,11 +93,19 @@ impl Node {
         Self {
             identity,
             application,
+            vendors: vec![application.vendor],
             timers: timers.clamped(),
             // RFC 6733 8.8 and 3: both start from the time, so that they stay unique over restarts.
             sessions: AtomicU64::new(seconds << 32 | u64::from(rand::random::<u32>() >> 1)),
             end_to_end: AtomicU32::new((seconds as u32) << 20 | rand::random::<u32>() >> 12),
         }
+    }
+
+    /// The same, also advertising that it knows the AVPs of `vendor`.
+    #[must_use]
+    pub fn supporting(mut self, vendor: u32) -> Self {
+        self.vendors.push(vendor);
+        self
     }
 
     /// This node's name.

@@ -51,7 +51,7 @@ pub(super) fn offer(node: &Node, local: IpAddr) -> Avps {
         .with(base::HOST_IP_ADDRESS, &local.to_canonical())
         .with(base::VENDOR_ID, &NO_VENDOR)
         .with(base::PRODUCT_NAME, &"mbcast".to_owned())
-        .with(base::SUPPORTED_VENDOR_ID, &node.application.vendor)
+        .with_each(base::SUPPORTED_VENDOR_ID, &node.vendors)
         // Some stacks look only at the plain AVP, and 3GPP asks for the vendor-specific one.
         .with(base::AUTH_APPLICATION_ID, &node.application.id)
         .with(base::VENDOR_SPECIFIC_APPLICATION_ID, &application)

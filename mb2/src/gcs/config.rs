@@ -55,13 +55,8 @@ impl GcsConfig {
     }
 
     pub(super) fn target(&self) -> Result<Target, String> {
-        let mut names = [&self.origin_host, &self.origin_realm]
-            .into_iter()
-            .chain(&self.destination_realm)
-            .chain(&self.destination_host);
-        if let Some(name) = names.find(|name| !Identity::is_name(name)) {
-            return Err(format!("{name:?} is not a Diameter host or realm"));
-        }
+        let optional = self.destination_realm.iter().chain(&self.destination_host);
+        Identity::check_names(optional.chain([&self.origin_host, &self.origin_realm]))?;
         let day = Duration::from_secs(86_400);
         if !(Duration::from_millis(10)..=day).contains(&self.heartbeat) || self.hold > day {
             return Err("heartbeat must be from 10ms to 1day, and hold at most 1day".to_owned());
