@@ -3,7 +3,7 @@
 use mbcast_mb2::Plmn;
 use serde::{Deserialize, Serialize};
 
-use crate::{Downlink, Faults, RadioConfig, XmbConfig, downlink};
+use crate::{Downlink, Faults, Mb2Config, RadioConfig, XmbConfig, downlink};
 
 /// Settings of the BM-SC.
 #[derive(Debug, Clone, Deserialize, Serialize)]
@@ -23,7 +23,9 @@ pub struct Config {
     pub radio: RadioConfig,
     /// The xMB side.
     pub xmb: XmbConfig,
-    /// Deliberate faults on xMB and the downlink.
+    /// The MB2 side.
+    pub mb2: Mb2Config,
+    /// Deliberate faults.
     pub faults: Faults,
 }
 
@@ -36,6 +38,7 @@ impl Default for Config {
             ttl: 16,
             radio: RadioConfig::default(),
             xmb: XmbConfig::default(),
+            mb2: Mb2Config::default(),
             faults: Faults::default(),
         }
     }
@@ -51,7 +54,12 @@ impl Config {
         }
         downlink::destination(&self.downlinks, self.ttl)
             .map_err(|error| format!("bmsc.downlink: {error}"))?;
-        self.radio.validate()?;
+        self.radio
+            .validate()
+            .map_err(|why| format!("bmsc.radio: {why}"))?;
+        self.mb2
+            .validate(lab)
+            .map_err(|why| format!("bmsc.mb2: {why}"))?;
         self.xmb
             .check(lab)
             .map_err(|why| format!("bmsc.xmb.{why}"))?;

@@ -1,4 +1,4 @@
-//! Ways to misbehave on xMB and on the downlink, for testing content providers and probes.
+//! Ways to misbehave on xMB, MB2 and the downlink, for testing their clients and the probes.
 
 use std::time::Duration;
 
@@ -44,6 +44,20 @@ pub struct Faults {
     pub xmb_ignore_repetition: bool,
     /// Serves SA files that are cut short.
     pub xmb_bad_sa_file: bool,
+    /// How long each MB2-C answer is held back, after the request was carried out.
+    #[serde(with = "humantime_serde")]
+    pub mb2_delay: Duration,
+    /// The percentage of TMGI allocations and bearer starts to refuse for want of resources.
+    pub mb2_refuse: f64,
+    /// How often all TMGIs are lost, the restart counter rises and peers are disconnected.
+    #[serde(with = "humantime_serde")]
+    pub mb2_restart: Duration,
+    /// How soon each TMGI expires, whatever lifetime was promised and however it is refreshed.
+    #[serde(with = "humantime_serde")]
+    pub mb2_expire: Duration,
+    /// How soon each MB2 bearer is ended, as if it had been pre-empted.
+    #[serde(with = "humantime_serde")]
+    pub mb2_terminate: Duration,
 }
 
 impl Faults {
@@ -58,7 +72,7 @@ impl Faults {
                 .flat_map(|table| table.keys().cloned())
                 .collect();
             return Err(format!(
-                "no fault is named `{name}`; besides those that start with mb2- there are: {}",
+                "no fault is named `{name}`; there are: {}",
                 names.join(", ")
             ));
         };
@@ -86,6 +100,7 @@ impl Faults {
         for (name, percent) in [
             ("downlink-loss", self.downlink_loss),
             ("xmb-refuse", self.xmb_refuse),
+            ("mb2-refuse", self.mb2_refuse),
         ] {
             if !(0.0..=100.0).contains(&percent) {
                 return Err(format!("{name}: {percent} is not between 0 and 100"));
@@ -95,6 +110,10 @@ impl Faults {
             ("xmb-delay", self.xmb_delay),
             ("xmb-restart", self.xmb_restart),
             ("xmb-air-delay", self.xmb_air_delay),
+            ("mb2-delay", self.mb2_delay),
+            ("mb2-restart", self.mb2_restart),
+            ("mb2-expire", self.mb2_expire),
+            ("mb2-terminate", self.mb2_terminate),
         ];
         times
             .iter()

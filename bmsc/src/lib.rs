@@ -22,6 +22,6 @@ mod xmb;
 pub use config::Config;
 pub use downlink::{Downlink, DownlinkError};
 pub use faults::Faults;
-pub use mb2::{AreaConfig, RadioConfig};
+pub use mb2::{AreaConfig, Mb2BearerStatus, Mb2Config, Mb2Peer, Mb2Status, RadioConfig};
 pub use server::{Bmsc, Builder, StartError, Status};
 pub use xmb::{HostRule, HostRuleError, SessionStatus, XmbConfig, XmbStatus};

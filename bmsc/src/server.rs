@@ -12,9 +12,9 @@ use serde::Serialize;
 use url::Url;
 
 use crate::downlink::Downlinks;
-use crate::mb2::Radio;
+use crate::mb2::{Mb2Setup, Mb2Side, Radio, RestoredMb2};
 use crate::xmb::{XmbSetup, XmbSide};
-use crate::{Config, Downlink, DownlinkError, Faults, XmbStatus};
+use crate::{Config, Downlink, DownlinkError, Faults, Mb2Status, XmbStatus};
 
 /// Why the BM-SC did not start.
 #[derive(Debug, thiserror::Error)]
@@ -132,6 +132,16 @@ impl Builder {
             Some(verifier) => verifier,
             None => Verifier::new(&SigningKey::generate()),
         };
+        let mb2 = RestoredMb2::new(Mb2Setup {
+            config: &config,
+            lab,
+            database: database.clone(),
+            downlinks: downlinks.clone(),
+            radio: radio.clone(),
+            tls: tls.clone(),
+            tap: tap.clone(),
+        })
+        .await?;
         let xmb = XmbSide::start(XmbSetup {
             config: &config,
             folder: folder.join("files"),
@@ -147,6 +157,7 @@ impl Builder {
         .await?;
         Ok(Bmsc {
             xmb,
+            mb2: mb2.serve(),
             downlinks,
             own_database: owns_database.then_some(database),
         })
@@ -156,6 +167,7 @@ impl Builder {
 /// A running BM-SC.
 pub struct Bmsc {
     xmb: XmbSide,
+    mb2: Mb2Side,
     downlinks: Downlinks,
     own_database: Option<Database>,
 }
@@ -168,6 +180,8 @@ pub struct Status {
     pub downlinks: Vec<Downlink>,
     /// The xMB side.
     pub xmb: XmbStatus,
+    /// The MB2 side.
+    pub mb2: Mb2Status,
 }
 
 impl Bmsc {
@@ -196,6 +210,11 @@ impl Bmsc {
         self.xmb.url()
     }
 
+    /// Where MB2-C listens.
+    pub fn mb2_address(&self) -> SocketAddr {
+        self.mb2.address()
+    }
+
     /// Adds a tunnel, also to the bearers that are up.
     pub fn add_downlink(&self, downlink: Downlink) -> Result<(), DownlinkError> {
         self.downlinks
@@ -213,6 +232,7 @@ impl Bmsc {
         Status {
             downlinks: self.downlinks.list(),
             xmb: self.xmb.status(),
+            mb2: self.mb2.status(),
         }
     }
 
@@ -220,11 +240,12 @@ impl Bmsc {
     pub fn register_metrics(&self, registry: &mut Registry) {
         let registry = registry.sub_registry_with_prefix("bmsc");
         self.xmb.register_metrics(registry);
+        self.mb2.register_metrics(registry);
     }
 
     /// Finishes the requests in progress and takes the bearers down. The next start resumes them.
     pub async fn shutdown(self) {
-        self.xmb.shutdown().await;
+        tokio::join!(self.xmb.shutdown(), self.mb2.shutdown());
         if let Some(database) = self.own_database {
             database.close().await;
         }

@@ -1,4 +1,5 @@
 //! The BM-SC through its sockets.
 #![allow(clippy::unwrap_used)]
 
+mod mb2;
 mod xmb;

@@ -100,6 +100,11 @@ impl Ledger {
         self.remove(id).map(|holding| holding.on_preempted)
     }
 
+    pub(super) fn lies_within(&self, area: &Area, ids: &[u16]) -> Result<bool, RadioError> {
+        let listed = |zone: &Zone| matches!(zone, Zone::Area(id) if ids.contains(id));
+        Ok(self.zones(area)?.iter().all(listed))
+    }
+
     /// Displaces nobody unless that makes room in every zone.
     fn make_room(
         &mut self,
@@ -177,7 +182,9 @@ impl Ledger {
                 None if !self.cells.is_empty() => return Err(RadioError::UnknownCell(cell)),
                 // The cells only narrow a service area that is counted already.
                 None if !area.ids().is_empty() => {}
-                None if self.areas.is_empty() => drop(zones.insert(Zone::Cell(cell))),
+                None if self.areas.is_empty() => {
+                    zones.insert(Zone::Cell(cell));
+                }
                 // Admitting it would get round the capacities of the listed areas.
                 None => return Err(RadioError::UnknownCell(cell)),
             }

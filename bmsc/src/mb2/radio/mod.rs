@@ -76,6 +76,11 @@ impl Radio {
         &self.0.frequencies
     }
 
+    /// Whether all of `area`, its cells included, is in the service areas `ids`.
+    pub(crate) fn lies_within(&self, area: &Area, ids: &[u16]) -> Result<bool, RadioError> {
+        self.0.ledger.lock().lies_within(area, ids)
+    }
+
     /// Takes any free TMGI, or takes `wanted` again after a restart.
     pub(crate) fn lease(&self, wanted: Option<Tmgi>) -> Result<TmgiLease, RadioError> {
         let mut pool = self.0.pool.lock();

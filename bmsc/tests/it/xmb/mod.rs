@@ -7,6 +7,6 @@ mod pull;
 mod push;
 mod resources;
 mod restart;
-mod rig;
+pub(crate) mod rig;
 mod transport;
 mod ue;

@@ -31,12 +31,12 @@ pub(super) fn content(seed: u8, length: usize) -> Vec<u8> {
         .collect()
 }
 
-pub(super) async fn in_time<T>(what: &str, future: impl Future<Output = T>) -> T {
+pub(crate) async fn in_time<T>(what: &str, future: impl Future<Output = T>) -> T {
     let outcome = tokio::time::timeout(Duration::from_secs(90), future).await;
     outcome.unwrap_or_else(|_| panic!("timed out waiting for {what}"))
 }
 
-pub(super) async fn until(what: &str, condition: impl AsyncFn() -> bool) {
+pub(crate) async fn until(what: &str, condition: impl AsyncFn() -> bool) {
     in_time(what, async {
         while !condition().await {
             tokio::time::sleep(Duration::from_millis(20)).await;
@@ -143,6 +143,7 @@ impl Rig {
         let air = Air::new().await;
         let mut config: Config = serde_json::from_value(settings).unwrap();
         config.xmb.listen.set_port(0);
+        config.mb2.listen.set_port(0);
         config.downlinks.push(air.downlink.clone());
         Self::start(config, Arc::new(TempDir::new().unwrap()), air, build).await
     }
