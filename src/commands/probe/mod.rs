@@ -1,5 +1,6 @@
 //! `mbcast probe`
 
+mod mb2;
 mod report;
 mod xmb;
 
@@ -16,10 +17,12 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Interface {
     Xmb(xmb::Args),
+    Mb2(mb2::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     match args.interface {
         Interface::Xmb(args) => xmb::run(args),
+        Interface::Mb2(args) => mb2::run(args),
     }
 }
