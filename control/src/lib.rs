@@ -23,6 +23,7 @@
 //! # Ok(()) }
 //! ```
 
+mod admin;
 mod clock;
 mod config;
 mod directory;

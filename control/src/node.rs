@@ -168,6 +168,11 @@ impl Node {
         });
     }
 
+    /// Resolves once all that has been decided so far is applied.
+    pub(crate) async fn settle(&self) -> Result<(), StorageError> {
+        self.change(|_, _| Ok((Vec::new(), ()))).await
+    }
+
     /// Waits until `look` finds something, for at most `patience`.
     pub(crate) async fn until<T>(
         &self,

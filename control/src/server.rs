@@ -202,20 +202,7 @@ async fn load(
             .into());
         }
     }
-    // The configuration may have changed while the server was down.
-    let changes = state.reconcile();
-    store
-        .database
-        .write(crate::store::statements(&changes))
-        .await?;
-    state.apply(clock.now(), changes);
-    for serial in store.unfinished(clock.now()).await? {
-        if let Some(stored) = store.load(serial).await? {
-            state.resume(stored);
-            state.ledger.trim();
-        }
-    }
-    state.wake_all(clock.now());
+    store.resume(&mut state, clock.now()).await?;
     Ok(state)
 }
 
@@ -266,6 +253,11 @@ impl Server {
     /// What the server is doing.
     pub fn status(&self) -> Status {
         Status::of(&self.node)
+    }
+
+    /// The admin API, under `/api/v1`. It checks its callers' tokens and roles itself.
+    pub fn admin_router(&self) -> axum::Router {
+        crate::admin::router(self.node.clone())
     }
 
     /// Adds the metrics of the server, of its SIP transport and of its MB2 client.

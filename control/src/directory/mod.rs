@@ -54,7 +54,7 @@ pub(crate) trait Entry: Clone {
 }
 
 /// The entries as they stand. Each has passed [`Entry::check`].
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Directory {
     pub(crate) users: BTreeMap<Id, Arc<User>>,
     pub(crate) groups: BTreeMap<Id, Arc<Group>>,

@@ -93,8 +93,7 @@ async fn find(
     let serials = node.store.search(&search).await?;
     let (accepted, stored) = (!serials.is_empty(), node.store.load_all(&serials).await?);
     // One that is on disk but not applied yet must not be restored: it would then be started twice.
-    node.change(|_, _| Ok::<_, Refusal>((Vec::new(), ())))
-        .await?;
+    node.settle().await?;
     let found = node.update(|state, _| {
         stored.into_iter().for_each(|stored| state.restore(stored));
         correlate(state)

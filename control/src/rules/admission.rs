@@ -75,6 +75,33 @@ pub(crate) struct Admission {
     pub(crate) changes: Vec<Change>,
 }
 
+impl Admission {
+    /// For what needs no checks of its own: a message in a session, or one from the server.
+    pub(crate) fn granted(
+        sender: Id,
+        kind: Kind,
+        group: Option<Id>,
+        audience: Audience,
+        info: Info,
+        urgency: Urgency,
+    ) -> Self {
+        let (chosen, marks, changes) = Default::default();
+        Self {
+            sender,
+            kind,
+            group,
+            chosen,
+            audience,
+            info,
+            marks,
+            urgency,
+            size_limit: u64::MAX,
+            queued: false,
+            changes,
+        }
+    }
+}
+
 /// What an admitted request carries.
 pub(crate) struct Content {
     pub(crate) ids: Option<Ids>,

@@ -300,6 +300,37 @@ impl State {
         Ok((changes, info))
     }
 
+    /// Ends a group's state and all its alerts, on the word of an operator.
+    pub(crate) fn clear_group(&mut self, now: Time, server: &Id, id: &Id) -> Vec<Change> {
+        let mut base = Info::default();
+        (base.calling_user, base.calling_group) = (Some(server.to_string()), Some(id.to_string()));
+        let (mut changes, mut notices) = (Vec::new(), Vec::new());
+        for user in self.alerting(id) {
+            changes.extend(self.superseded(id, user));
+            changes.push(Record::Alert(id.clone(), user.clone(), None).into());
+            let mut info = base.clone();
+            (info.alert, info.originated_by) = (Some(false), Some(user.to_string()));
+            notices.push(info);
+        }
+        let members = self
+            .distressed
+            .iter()
+            .filter(|user| self.directory.is_member(user, id));
+        changes.extend(members.map(|user| Record::Distress(user.clone(), false).into()));
+        match self.group_urgency(id) {
+            Urgency::Normal => {}
+            Urgency::ImminentPeril => base.imminent_peril = Some(false),
+            Urgency::Emergency => base.emergency = Some(false),
+        }
+        notices.extend(base.emergency.or(base.imminent_peril).map(|_| base));
+        changes.push(Record::Urgency(id.clone(), Urgency::Normal).into());
+        changes.extend(notices.into_iter().map(|info| {
+            self.group_notice(now, server, id, Template::new(info, []), |_| false)
+                .1
+        }));
+        changes
+    }
+
     /// Ends a user's own emergency state where no group is concerned.
     pub(crate) fn cancel_private(&self, user: &Id) -> Result<Vec<Change>, Refusal> {
         if !self.directory.may(user, Right::CancelPrivateEmergency) {

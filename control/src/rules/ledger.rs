@@ -54,6 +54,17 @@ pub(crate) struct Stored {
 }
 
 impl Stored {
+    /// Each recipient's set of dispositions.
+    pub(crate) fn reported(&self) -> Vec<u8> {
+        let mut sets = vec![0; self.communication.recipients.len()];
+        for report in &self.reports {
+            if let Some(index) = self.communication.position(&report.user) {
+                sets[index] |= report.disposition as u8;
+            }
+        }
+        sets
+    }
+
     pub(crate) fn is_pending(&self, index: usize) -> bool {
         is_set(&self.pending, index)
     }

@@ -19,6 +19,8 @@ mod logon;
 mod reconcile;
 mod registry;
 mod reports;
+#[cfg(test)]
+mod simulation;
 mod storing;
 mod template;
 

@@ -326,7 +326,8 @@ impl State {
             _ => return Ok(Vec::new()),
         };
         let completed = disposition == Disposition::Completed;
-        let part = if completed && !communication.wants_reports {
+        let has_reader = self.directory.users.contains_key(&communication.sender);
+        let part = if (completed && !communication.wants_reports) || !has_reader {
             // 12.2.2.1: a completion that nobody asked for is only recorded.
             None
         } else if communication.aggregate {

@@ -20,7 +20,7 @@ use super::run::{Input, Session};
 use crate::id::Id;
 use crate::procedures::{deposit, record_notification};
 use crate::refusal::{Refusal, require};
-use crate::rules::{Admission, Content, Kind, Marks, Serial, Start};
+use crate::rules::{Admission, Content, Kind, Serial, Start};
 
 /// Room for the signalling part and the MIME headers around a payload.
 const ENVELOPE_BYTES: u64 = 4096;
@@ -241,19 +241,14 @@ impl Session {
         } else {
             RequestType::OneToOneSds
         });
-        let admission = Admission {
+        let admission = Admission::granted(
             sender,
-            kind: Kind::Sds,
-            group: self.group.clone(),
-            chosen: None,
+            Kind::Sds,
+            self.group.clone(),
             audience,
             info,
-            marks: Marks::default(),
-            urgency: self.urgency,
-            size_limit: self.media.size_limit,
-            queued: false,
-            changes: Vec::new(),
-        };
+            self.urgency,
+        );
         let node = self.node.clone();
         let stored = node.change(|state, now| {
             Ok::<_, Refusal>(state.accept(now, admission, content, Start::Relayed))

@@ -10,7 +10,7 @@ pub(crate) use read::Search;
 pub(crate) use write::{progress_statement, statements};
 
 use crate::clock::Time;
-use crate::rules::{Kind, Urgency};
+use crate::rules::{Kind, State, Urgency};
 
 /// A message costs the same three statements whatever the size of its group: its recipients are
 /// one column, and those still to be reached are one bitmap, in a row of its own as it changes.
@@ -59,5 +59,21 @@ impl Store {
     pub(crate) async fn open(database: Database) -> Result<Self, StorageError> {
         database.migrate("control", MIGRATIONS).await?;
         Ok(Self { database })
+    }
+
+    /// Brings a state made from the stored records to where the last run left off.
+    pub(crate) async fn resume(&self, state: &mut State, now: Time) -> Result<(), StorageError> {
+        // The configuration may have changed while the server was down.
+        let changes = state.reconcile();
+        self.database.write(statements(&changes)).await?;
+        state.apply(now, changes);
+        for serial in self.unfinished(now).await? {
+            if let Some(stored) = self.load(serial).await? {
+                state.resume(stored);
+                state.ledger.trim();
+            }
+        }
+        state.wake_all(now);
+        Ok(())
     }
 }

@@ -55,7 +55,7 @@ impl Store {
     }
 
     /// What a start has to load: whatever someone still waits for, and the latest of the rest.
-    pub(crate) async fn unfinished(&self, now: Time) -> Result<Vec<Serial>, StorageError> {
+    pub(super) async fn unfinished(&self, now: Time) -> Result<Vec<Serial>, StorageError> {
         let statement = Statement::new(
             "SELECT serial FROM control_pending WHERE expires > $1 \
              UNION SELECT serial FROM control_reports WHERE part IS NOT NULL \

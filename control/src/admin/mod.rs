@@ -1,0 +1,156 @@
+//! The admin API: the directory, bulk import, the history, and acting on traffic.
+
+mod draft;
+mod entries;
+mod history;
+mod import;
+mod problem;
+mod traffic;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Path, Request};
+use axum::routing::{delete, get, post};
+use bytes::Bytes;
+use http::request::Parts;
+use http::{StatusCode, header};
+use mbcast_access::Scope;
+use serde::de::DeserializeOwned;
+
+use problem::Problem;
+
+use crate::directory::{Alias, Group, User};
+use crate::id::Id;
+use crate::node::Node;
+
+/// A group of 100,000 members, or a CSV file of several times as many users.
+const MAX_BODY_BYTES: usize = 64 << 20;
+
+pub(crate) fn router(node: Arc<Node>) -> Router {
+    let routes = Router::new()
+        .merge(entries::routes::<User>("/users"))
+        .merge(entries::routes::<Group>("/groups"))
+        .merge(entries::routes::<Alias>("/aliases"))
+        .route("/users/{id}/devices", get(traffic::devices))
+        .route(
+            "/users/{id}/location-request",
+            post(traffic::request_location),
+        )
+        .route("/groups/{id}/members", post(entries::change_members))
+        .route("/groups/{id}/emergency", delete(traffic::end_emergency))
+        .route("/import", post(import::import))
+        .route("/history", get(history::list))
+        .route("/history/{message}", get(history::one))
+        .route("/sessions", get(traffic::sessions))
+        .route("/sessions/{id}", delete(traffic::release))
+        .route("/messages", post(traffic::send));
+    Router::new()
+        .nest("/api/v1", routes)
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .with_state(node)
+}
+
+const VIEWER: u8 = 0;
+const OPERATOR: u8 = 1;
+const ADMIN: u8 = 2;
+
+/// A caller who has at least this role. As an extractor it runs before any body is read.
+struct Holder<const ROLE: u8>(String);
+
+impl<const ROLE: u8> FromRequestParts<Arc<Node>> for Holder<ROLE> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Arc<Node>) -> Result<Self, Problem> {
+        let scope = [Scope::Viewer, Scope::Operator, Scope::Admin][usize::from(ROLE)];
+        match node.verifier.verify_bearer(&parts.headers, scope) {
+            Ok(holder) => Ok(Self(holder.subject)),
+            Err(_) if node.lab => Ok(Self("lab".into())),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+impl<const ROLE: u8> Holder<ROLE> {
+    /// Writes a line of the audit log, once the action has been carried out.
+    fn did(&self, action: &str, target: &str) {
+        tracing::info!(target: "audit", who = ?self.0, action, on = ?target);
+    }
+}
+
+/// The URI in a route's path.
+struct Named(Id);
+
+impl<S: Send + Sync> FromRequestParts<S> for Named {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let Path(text) = Path::<String>::from_request_parts(parts, state)
+            .await
+            .map_err(|error| Problem::bad(error.body_text()))?;
+        Ok(Self(identity("id", &text)?))
+    }
+}
+
+fn identity(field: &str, text: &str) -> Result<Id, Problem> {
+    let mut text = text.to_owned();
+    crate::directory::canonical(field, &mut text)?;
+    Ok(Id::trusted(&text))
+}
+
+/// A query string, whose faults are answered in JSON like all others.
+struct Query<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri)
+            .map_err(|error| Problem::bad(error.body_text()))?;
+        Ok(Self(query.0))
+    }
+}
+
+/// A JSON body whose faults name their field.
+struct Input<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        let body = body(
+            request,
+            state,
+            &["application/json", "application/merge-patch+json"],
+        )
+        .await?;
+        let value = serde_json::from_slice(&body)
+            .map_err(|error| Problem::bad(format!("the body is not JSON: {error}")))?;
+        Ok(Self(draft::from_json(value)?))
+    }
+}
+
+/// Demanding the type keeps a web page from posting to a lab server without a preflight.
+async fn body<S: Send + Sync>(
+    request: Request,
+    state: &S,
+    types: &[&str],
+) -> Result<Bytes, Problem> {
+    let given = request
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default();
+    if !types
+        .iter()
+        .any(|wanted| mbcast_signalling::mime::is(given, wanted))
+    {
+        return Err(Problem::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            format!("send the body as Content-Type: {}", types[0]),
+        ));
+    }
+    Bytes::from_request(request, state)
+        .await
+        .map_err(|error| Problem::new(error.status(), error.body_text()))
+}
