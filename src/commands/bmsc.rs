@@ -42,6 +42,9 @@ pub(crate) struct Args {
     /// Where xMB listens [default: 127.0.0.1:8090]
     #[arg(long, value_name = "ADDR")]
     xmb_listen: Option<SocketAddr>,
+    /// Where MB2-C listens [default: 127.0.0.1:3868]
+    #[arg(long, value_name = "ADDR")]
+    mb2_listen: Option<SocketAddr>,
     /// Misbehave, as in xmb-delay=2s or downlink-loss=10; may be repeated. An unknown name lists them all
     #[arg(long, value_name = "FAULT[=VALUE]")]
     misbehave: Vec<String>,
@@ -59,6 +62,7 @@ impl Args {
         config.xmb.fec = self.fec.unwrap_or(config.xmb.fec);
         config.xmb.repair = self.repair.unwrap_or(config.xmb.repair);
         config.xmb.listen = self.xmb_listen.unwrap_or(config.xmb.listen);
+        config.mb2.listen = self.mb2_listen.unwrap_or(config.mb2.listen);
         config.plmn = self.plmn.unwrap_or(config.plmn);
         if !self.downlink.is_empty() {
             config.downlinks.clone_from(&self.downlink);
@@ -102,7 +106,12 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             StartError::Config(_) | StartError::Downlink(_) => Failure::usage(error),
             _ => error.into(),
         })?;
-        writeln!(std::io::stdout(), "xMB {}", bmsc.xmb_url())?;
+        writeln!(
+            std::io::stdout(),
+            "xMB    {}\nMB2-C  {}",
+            bmsc.xmb_url(),
+            bmsc.mb2_address()
+        )?;
         stop.await;
         bmsc.shutdown().await;
         database.close().await;

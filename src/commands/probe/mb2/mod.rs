@@ -99,7 +99,7 @@ fn parse_bearer_rate(text: &str) -> Result<u32, String> {
     u32::try_from(parse_rate(text)?).map_err(|_| "MB2 cannot ask for more than 4.29Gbit".to_owned())
 }
 
-fn parse_downlink(text: &str) -> Result<SocketAddr, String> {
+pub(super) fn parse_downlink(text: &str) -> Result<SocketAddr, String> {
     let address = text.strip_prefix("tunnel:").unwrap_or(text);
     address
         .parse()

@@ -133,7 +133,10 @@ impl Probe {
             .send(log, Call::new("GET", url))
             .await?
             .expect(&[200])?;
-        Ok(Some(ServiceAnnouncement::parse(&answer.body)?))
+        let unreadable = |error| Verdict::fail(format_args!("bad SA file: {error}"));
+        ServiceAnnouncement::parse(&answer.body)
+            .map(Some)
+            .map_err(unreadable)
     }
 }
 

@@ -10,7 +10,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use mbcast_bmsc::Downlink;
 use mbcast_net::{Tls, TlsFiles};
 use mbcast_xmb::Spelling;
 use url::{Host, Url};
@@ -18,6 +17,7 @@ use url::{Host, Url};
 use self::delivery::Tunnel;
 use self::peer::Peer;
 use self::site::Site;
+use super::mb2::parse_downlink;
 use super::report::{Report, ReportArgs};
 use crate::failure::Failure;
 use crate::runtime;
@@ -46,9 +46,9 @@ pub(super) struct Args {
     /// Its private key
     #[arg(long, value_name = "F", requires = "certificate")]
     key: Option<PathBuf>,
-    /// Listen for the BM-SC's downlink at tunnel:ADDR, to check what goes on air
-    #[arg(long)]
-    downlink: Option<Downlink>,
+    /// Listen here for the BM-SC's downlink tunnel, to check what goes on air
+    #[arg(long, value_name = "ADDR", value_parser = parse_downlink)]
+    downlink: Option<SocketAddr>,
     /// Serve files to pull, and take pushed notifications, here [default: loopback, for a BM-SC on this host]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
@@ -130,13 +130,13 @@ async fn prepare(args: &Args) -> Result<Probe, Failure> {
     };
     // A BM-SC elsewhere must not be sent to its own loopback.
     let listen = args.listen.or(local.then(|| ([127, 0, 0, 1], 0).into()));
-    let tunnel = match &args.downlink {
-        Some(Downlink::Tunnel(address)) => Some(Tunnel::bind(*address).await?),
-        Some(other) => {
-            return Err(Failure::usage(format!(
-                "--downlink {other}: the probe listens only to tunnel:ADDR"
-            )));
+    let tunnel = match args.downlink {
+        Some(group) if group.ip().is_multicast() => {
+            return Err(Failure::usage(
+                "--downlink: the xMB probe listens to a tunnel, not to native multicast",
+            ));
         }
+        Some(address) => Some(Tunnel::bind(address).await?),
         None => None,
     };
     let spelling = if args.flat {
