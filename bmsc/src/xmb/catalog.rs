@@ -263,7 +263,7 @@ impl Catalog {
     /// Deletes a service with all its sessions (5.2.1.2.4), or just the session `only` (5.2.2.2.4).
     pub(super) async fn delete(
         &self,
-        service: &ServiceEntry,
+        service: &Arc<ServiceEntry>,
         only: Option<Arc<SessionEntry>>,
     ) -> Result<(), Refusal> {
         self.remove(service, only, true).await
@@ -280,7 +280,7 @@ impl Catalog {
 
     async fn remove(
         &self,
-        service: &ServiceEntry,
+        service: &Arc<ServiceEntry>,
         only: Option<Arc<SessionEntry>>,
         tell: bool,
     ) -> Result<(), Refusal> {

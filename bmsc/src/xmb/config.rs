@@ -38,6 +38,8 @@ pub struct XmbConfig {
     pub require_certificate: bool,
     /// The content providers that may call. Empty admits any with valid credentials.
     pub providers: Vec<String>,
+    /// Those who are offered `MCExtension`, and so may pre-empt bearers. Empty offers it to all.
+    pub mc_providers: Vec<String>,
     /// Hosts to fetch files from and post notifications to.
     pub allowed_hosts: Vec<HostRule>,
     /// Whether those may be reached without TLS.
@@ -105,6 +107,7 @@ impl Default for XmbConfig {
             ue_url: None,
             require_certificate: false,
             providers: Vec::new(),
+            mc_providers: Vec::new(),
             allowed_hosts: Vec::new(),
             allow_plain_http: false,
             allow_plain_transport: false,

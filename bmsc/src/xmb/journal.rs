@@ -1,6 +1,7 @@
 //! Commits changes together with the notifications that tell of them (TS 29.116 5.2.4).
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_storage::{Database, Statement, StorageError};
@@ -65,18 +66,18 @@ impl Journal {
     }
 
     /// Stores `statements` and `notifications`, all or none, and then delivers the notifications.
-    pub(super) async fn commit(
+    /// The write takes its place in the order at this call, not when it is awaited.
+    pub(super) fn commit(
         &self,
-        service: &ServiceEntry,
+        service: &Arc<ServiceEntry>,
         mut statements: Vec<Statement>,
         notifications: &[Notification],
-    ) -> Result<(), StorageError> {
-        if notifications.is_empty() || self.silent {
-            return self.database.write(statements).await.map(drop);
-        }
-        let (provider, mut notifications) = (&service.provider, notifications.to_vec());
-        let (commit, grown) = {
-            let mut providers = self.providers.lock();
+    ) -> impl Future<Output = Result<(), StorageError>> + use<> {
+        let (service, mut notifications) = (service.clone(), notifications.to_vec());
+        notifications.retain(|_| !self.silent);
+        let provider = &service.provider;
+        let mut providers = self.providers.lock();
+        let grown = (!notifications.is_empty()).then(|| {
             let log = providers.entry(provider.clone()).or_default();
             for notification in &mut notifications {
                 log.last_id += 1;
@@ -96,12 +97,18 @@ impl Journal {
                     .bind(provider)
                     .bind(log.last_id.saturating_sub(self.keep.into())),
             );
-            (self.database.write(statements), log.grown.clone())
-        };
-        commit.await?;
-        grown.send_replace(());
-        service.push(&notifications);
-        Ok(())
+            log.grown.clone()
+        });
+        let commit = self.database.write(statements);
+        drop(providers);
+        async move {
+            commit.await?;
+            if let Some(grown) = grown {
+                grown.send_replace(());
+                service.push(&notifications);
+            }
+            Ok(())
+        }
     }
 
     /// The notifications past `after`, oldest first; waits up to `wait` for there to be one.

@@ -81,7 +81,11 @@ impl ServiceEntry {
     }
 
     /// Carries out a PUT or a PATCH (5.2.1.2.3).
-    pub(super) async fn modify(&self, shared: &Shared, edit: &Edit) -> Result<Service, Refusal> {
+    pub(super) async fn modify(
+        self: &Arc<Self>,
+        shared: &Shared,
+        edit: &Edit,
+    ) -> Result<Service, Refusal> {
         let _turn = self.turn().await?;
         let mut record = self.record();
         let mut wanted: Service = edit.apply(&record.properties)?;

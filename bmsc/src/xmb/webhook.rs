@@ -32,7 +32,7 @@ pub(super) fn classes(configuration: Option<&str>) -> Result<Vec<MessageClass>, 
     names().map(str::parse).collect()
 }
 
-/// Posts one service's notifications in order. When it is dropped, each one queued gets one try.
+/// Posts one service's notifications in order. Once dropped, it goes on until a post fails.
 pub(super) struct Webhook {
     classes: Vec<MessageClass>,
     queue: mpsc::Sender<Bytes>,

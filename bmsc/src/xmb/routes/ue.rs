@@ -95,10 +95,10 @@ pub(super) async fn report(
     let session = catalog.session_by_secret(&path.get::<String>("secret")?)?;
     let body = read_body(body, MAX_REPORT_BYTES).await?;
     ReceptionReport::parse(&body).map_err(Refusal::malformed)?;
-    session
+    let stored = session
         .lock()
         .await?
-        .add_report(String::from_utf8_lossy(&body).into_owned())
-        .await?;
+        .add_report(String::from_utf8_lossy(&body).into_owned());
+    stored.await?;
     Ok(StatusCode::OK)
 }

@@ -46,7 +46,7 @@ const RETRY: Duration = Duration::from_secs(1);
 const UNSAVED_LIMIT: usize = 4096;
 
 /// What reaches a session's task. The queue needs no bound: each of these answers something that
-/// the session started.
+/// the session started, and the task takes all that wait at once.
 enum Event {
     /// A request has changed the deadlines.
     Wake,
@@ -157,7 +157,7 @@ impl SessionEntry {
             let _ = stop
                 .run_until_cancelled(tokio::time::timeout(
                     pause,
-                    inbox.recv_many(&mut events, 256),
+                    inbox.recv_many(&mut events, usize::MAX),
                 ))
                 .await;
         }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use mbcast_storage::StorageError;
 use mbcast_xmb::{MessageClass, Session, Spelling, message};
 
 use super::Live;
@@ -114,24 +115,24 @@ impl Live {
     }
 
     /// Stores a UE's reception report. One notification covers all that come until they are read.
-    pub(in crate::xmb) async fn add_report(&mut self, xml: String) -> Result<(), Refusal> {
+    /// Await the result without the lock, so that a crowd of UEs shares its disk flushes.
+    pub(in crate::xmb) fn add_report(
+        &mut self,
+        xml: String,
+    ) -> impl Future<Output = Result<(), StorageError>> + use<> {
         let statements =
             self.shared
                 .reports
                 .add(&self.service.provider, self.record.id, self.plan.start, xml);
-        let news = (!self.reports_announced).then(|| {
-            self.notification(
+        if !std::mem::replace(&mut self.reports_announced, true) {
+            self.notify(self.notification(
                 MessageClass::Information,
                 message::RECEPTION_REPORTS_AVAILABLE,
-            )
-        });
-        self.shared
-            .journal
-            .commit(&self.service, statements, news.as_slice())
-            .await?;
-        self.reports_announced = true;
+            ));
+            self.wake();
+        }
         self.shared.metrics.reports.inc();
-        Ok(())
+        self.shared.journal.commit(&self.service, statements, &[])
     }
 
     pub(in crate::xmb) fn mark_reports_read(&mut self) {

@@ -15,7 +15,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 async fn every_route_wants_a_token_and_shows_only_the_callers_own() {
     let key = SigningKey::generate();
     let rig = Rig::built(
-        json!({"xmb": {"providers": ["owner", "other"]}}),
+        json!({"xmb": {"providers": ["owner", "other"], "mc-providers": ["other"]}}),
         |builder| builder.verifier(Verifier::new(&key)),
     )
     .await;
@@ -27,7 +27,7 @@ async fn every_route_wants_a_token_and_shows_only_the_callers_own() {
     let (service, accepted) = owner
         .create_service(
             Features::NONE,
-            Features::of(&[Feature::FilePush, Feature::Transport]),
+            Features::of(&[Feature::FilePush, Feature::Transport, Feature::McExtension]),
         )
         .await
         .unwrap();

@@ -102,6 +102,7 @@ async fn reception_reports_become_report_resources() {
     for name in ["file:///a", "file:///b", "file:///c"] {
         assert_eq!(rig.send("POST", &url, &[], xml(name)).await.status(), 200);
     }
+    rig.notified(message::RECEPTION_REPORTS_AVAILABLE).await;
     let all = rig.get("/notifications").await;
     assert_eq!(
         all.as_array()
@@ -135,9 +136,7 @@ async fn reception_reports_become_report_resources() {
     );
 
     rig.send("POST", &url, &[], xml("file:///d")).await;
-    for _ in 0..2 {
-        rig.notified(message::RECEPTION_REPORTS_AVAILABLE).await;
-    }
+    rig.notified(message::RECEPTION_REPORTS_AVAILABLE).await;
     rig.delete(&session).await;
     assert_eq!(rig.get("/reports").await, json!([]));
 }
