@@ -4,6 +4,8 @@ mod bench;
 mod bmsc;
 mod client;
 mod probe;
+mod receive;
+mod send;
 mod token;
 
 use crate::failure::Failure;
@@ -14,6 +16,8 @@ pub(crate) enum Command {
     Probe(Box<probe::Args>),
     Client(Box<client::Args>),
     Bench(bench::Args),
+    Send(send::Args),
+    Receive(receive::Args),
     Token(token::Args),
 }
 
@@ -24,6 +28,8 @@ impl Command {
             Self::Probe(args) => probe::run(*args),
             Self::Client(args) => client::run(*args),
             Self::Bench(args) => bench::run(args),
+            Self::Send(args) => send::run(args),
+            Self::Receive(args) => receive::run(args),
             Self::Token(args) => token::run(args),
         }
     }
