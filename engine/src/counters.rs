@@ -25,6 +25,7 @@ counted! {
         Injected = "injected-loss",
         WrongSource = "wrong-source",
         OverRate = "over-rate",
+        OverVolume = "over-volume",
         Malformed = "malformed",
         Overflow = "overflow",
         NoRoute = "no-route",

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
@@ -84,6 +84,7 @@ impl EngineBuilder {
             spare_cpus,
             threads: Mutex::default(),
             next_id: AtomicU64::new(1),
+            next_ssrc: Arc::new(rand::random::<u32>().into()),
             next_site: Default::default(),
         };
         let mut choice = self.config.backend;
@@ -234,6 +235,7 @@ struct Inner {
     spare_cpus: Vec<usize>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     next_id: AtomicU64,
+    next_ssrc: Arc<AtomicU32>,
     next_site: [AtomicUsize; 2],
 }
 
@@ -320,6 +322,11 @@ impl Engine {
     /// The first of `count` numbers that nothing else in this engine has.
     pub(crate) fn new_ids(&self, count: u64) -> u64 {
         self.0.next_id.fetch_add(count, Relaxed)
+    }
+
+    /// Where protected subchannels get their SSRCs.
+    pub(crate) fn ssrcs(&self) -> Arc<AtomicU32> {
+        self.0.next_ssrc.clone()
     }
 
     /// Gives a new tenant the next shard in turn.

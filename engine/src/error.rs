@@ -31,6 +31,9 @@ pub enum Error {
     /// The file session does not take the file.
     #[error(transparent)]
     Admit(#[from] mbcast_flute::AdmitError),
+    /// A packet cannot be protected, or is forged, damaged or replayed.
+    #[error("SRTP: {0}")]
+    Srtp(String),
     /// The queue has no room just now.
     #[error("the queue is full")]
     Full,

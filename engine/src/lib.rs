@@ -1,7 +1,8 @@
 //! The data plane of mbcast: one pinned thread a core, on io_uring or on plain sockets.
 //!
 //! A [`Bearer`] is a paced way out for packets. It is fed by [`Relay`]s, which forward MSRP among
-//! [`Leg`]s, by [`Ingress`]es, which take MB2-U, by [`FileSession`]s, and by its handle.
+//! [`Leg`]s, by [`Ingress`]es, which take MB2-U, by [`FileSession`]s, by
+//! [`IpRelay`]s, and by its handle.
 //!
 //! ```
 //! use std::net::UdpSocket;
@@ -36,6 +37,7 @@ mod message;
 mod path;
 mod priority;
 mod shard;
+mod srtp;
 mod status;
 mod sys;
 mod window;
@@ -45,14 +47,16 @@ pub use config::{BackendChoice, Config};
 pub use engine::{Engine, EngineBuilder};
 pub use error::Error;
 pub use handle::{
-    Attachment, Bearer, BearerConfig, BearerStats, Collect, Direction, FileEvent, FileSession,
-    Ingress, IngressConfig, IngressStats, Leg, LegConfig, LegStats, Oversize, Queued, Relay,
+    Attachment, Bearer, BearerConfig, BearerStats, Collect, Direction, Endpoint, EndpointConfig,
+    EndpointId, EndpointStats, FileEvent, FileSession, Ingress, IngressConfig, IngressStats,
+    IpEvent, IpRelay, IpRelayConfig, Leg, LegConfig, LegStats, Oversize, Queued, Relay,
     RelayConfig, Subchannel,
 };
 pub use mbcast_mb2::UdpFlow as Flow;
 pub use message::{Chunk, CloseReason, End, Event, EventKind, LegId, Receipt, RelayId};
 pub use path::Destination;
 pub use priority::Priority;
+pub use srtp::{Srtp, SrtpKey};
 pub use status::{Backend, LatencyBucket, Status};
 
 /// A shard's side of its back end, for the benchmarks that drive it on other runtimes. Not stable.

@@ -3,8 +3,9 @@
 use mbcast_signalling::rtp;
 
 use crate::engine::Place;
-use crate::shard::{Command, Framing, GroupCommand, Route};
-use crate::{Bearer, Error, Flow};
+use crate::shard::{Command, Framing, GroupCommand, Route, Stream, Transport};
+use crate::srtp::Protector;
+use crate::{Bearer, Error, Flow, SrtpKey};
 
 /// The MBMS subchannel on which a relay's messages are broadcast, as MSRP in RTP.
 #[derive(Clone, Debug)]
@@ -12,24 +13,40 @@ use crate::{Bearer, Error, Flow};
 pub struct Subchannel {
     flow: Flow,
     ssrc: Option<u32>,
+    key: Option<SrtpKey>,
 }
 
 impl Subchannel {
     /// A subchannel in clear, with a random SSRC.
     pub fn new(flow: Flow) -> Self {
-        Self { flow, ssrc: None }
+        Self {
+            flow,
+            ssrc: None,
+            key: None,
+        }
     }
 
-    /// Sets the SSRC.
+    /// Sets the SSRC of a subchannel in clear.
     pub fn ssrc(mut self, ssrc: u32) -> Self {
         self.ssrc = Some(ssrc);
         self
     }
 
-    pub(super) fn attach(self, at: &Place, id: u64, to: &Bearer) -> Result<Attachment, Error> {
+    /// Protects it with SRTP. The engine then chooses the SSRC, and a new one every 65,536
+    /// packets, so that a member can begin to listen at any time.
+    pub fn srtp(mut self, key: SrtpKey) -> Self {
+        self.key = Some(key);
+        self
+    }
+
+    pub(super) fn into_stream(self, place: &Place) -> Stream {
         let ssrc = self.ssrc.unwrap_or_else(rand::random);
-        let framing = Framing::rtp(self.flow, ssrc, rand::random());
-        Attachment::new(at, id, to, (&self.flow, rtp::HEADER_LEN), framing)
+        let transport = match self.key {
+            Some(key) => Transport::Srtp(Protector::new(key, place.engine.ssrcs())),
+            None => Transport::Rtp(rtp::Header::new(rand::random(), 0, ssrc)),
+        };
+        let flow = self.flow;
+        Stream { flow, transport }
     }
 }
 
@@ -40,37 +57,49 @@ pub struct Attachment {
     relay: Place,
     group: u64,
     lane: u64,
+    protected: bool,
     _bearer: Bearer,
 }
 
 impl Attachment {
-    /// Attaches `group` to a flow of `bearer`, on which `framing` adds `overhead` to each payload.
     pub(super) fn new(
         relay: &Place,
         group: u64,
         bearer: &Bearer,
-        (flow, overhead): (&Flow, usize),
-        framing: Framing,
+        stream: Stream,
     ) -> Result<Self, Error> {
         if !relay.shares_engine(&bearer.0.place) {
             return Err(Error::invalid("the bearer belongs to another engine"));
         }
         bearer.0.check_open()?;
-        bearer.0.shape.check(flow)?;
+        bearer.0.shape.check(&stream.flow)?;
         let route = Route {
             lane: relay.engine.new_ids(1),
             bearer: bearer.0.id,
             shard: bearer.0.place.shard,
-            room: bearer.max_payload(flow) - overhead,
+            room: bearer.max_payload(&stream.flow) - stream.overhead(),
         };
-        let attach = GroupCommand::Attach(Box::new((route, framing)));
+        let protected = matches!(stream.transport, Transport::Srtp(_));
+        let attach = GroupCommand::Attach(Box::new((route, Framing::Flow(Box::new(stream)))));
         relay.send(Command::Group(group, attach))?;
         Ok(Self {
             relay: relay.clone(),
             group,
             lane: route.lane,
+            protected,
             _bearer: bearer.clone(),
         })
+    }
+
+    /// Changes the key, for what is queued too. Fails on a subchannel in clear, whose packets
+    /// leave no room for protection.
+    pub fn set_key(&self, key: SrtpKey) -> Result<(), Error> {
+        if !self.protected {
+            return Err(Error::invalid("the subchannel was attached in clear"));
+        }
+        let protector = Protector::new(key, self.relay.engine.ssrcs());
+        let rekey = GroupCommand::Rekey(self.lane, protector);
+        self.relay.send(Command::Group(self.group, rekey))
     }
 }
 

@@ -5,6 +5,7 @@ mod attachment;
 mod bearer;
 mod files;
 mod ingress;
+mod ip_relay;
 mod leg;
 mod relay;
 
@@ -12,6 +13,9 @@ pub use attachment::{Attachment, Subchannel};
 pub use bearer::{Bearer, BearerConfig, BearerStats};
 pub use files::{FileEvent, FileSession, Queued};
 pub use ingress::{Ingress, IngressConfig, IngressStats};
+pub use ip_relay::{
+    Endpoint, EndpointConfig, EndpointId, EndpointStats, IpEvent, IpRelay, IpRelayConfig,
+};
 pub use leg::{Direction, Leg, LegConfig, LegStats};
 pub use relay::{Collect, Oversize, Relay, RelayConfig};
 

@@ -162,7 +162,12 @@ impl Relay {
 
     /// Broadcasts on `bearer` whatever is forwarded from now on.
     pub fn attach(&self, bearer: &Bearer, subchannel: Subchannel) -> Result<Attachment, Error> {
-        subchannel.attach(&self.place, self.id, bearer)
+        Attachment::new(
+            &self.place,
+            self.id,
+            bearer,
+            subchannel.into_stream(&self.place),
+        )
     }
 
     /// Forwards a chunk as if the leg `except` had sent it, waiting for room if need be.

@@ -105,6 +105,12 @@ impl Arena {
         &mut self.bytes[start..self.used]
     }
 
+    /// Adds `len` bytes for the caller to fill.
+    pub(super) fn reserve(&mut self, len: usize) -> &mut [u8] {
+        self.used += len;
+        &mut self.bytes[self.used - len..self.used]
+    }
+
     fn clear(&mut self) {
         self.stamps.truncate(self.placed);
         (self.used, self.placed) = (0, 0);

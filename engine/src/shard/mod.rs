@@ -4,6 +4,7 @@ mod batch;
 mod egress;
 mod ingress;
 mod io;
+mod ip_relay;
 mod msrp;
 
 use std::collections::VecDeque;
@@ -16,9 +17,11 @@ pub use batch::{Batch, Transmit};
 use egress::Egress;
 pub(crate) use egress::{
     BearerCommand, BearerSetup, BearerShared, Framing, GroupCommand, RUN_BYTES, RUN_PACKETS, Route,
+    Stream, Transport,
 };
 pub(crate) use ingress::{IngressCommand, IngressSetup, IngressShared};
 pub use io::{Input, Interest, Request, Token};
+pub(crate) use ip_relay::{DOWNLINK, EndpointSetup, EndpointShared, IpCommand, UPLINK};
 pub(crate) use msrp::{
     Dial, Injection, LegSetup, LegShared, Listener, MAX_PIECE, MsrpCommand, Piece, Reply, SessionId,
 };
@@ -54,6 +57,7 @@ pub(crate) enum Command {
     Bearer(u64, BearerCommand),
     Group(u64, GroupCommand),
     Ingress(u64, IngressCommand),
+    Ip(u64, IpCommand),
     Msrp(MsrpCommand),
     Stop,
 }
@@ -72,6 +76,7 @@ pub struct Shard {
     requests: VecDeque<Request>,
     egress: Egress,
     ingresses: ingress::Ingresses,
+    ip_relays: ip_relay::IpRelays,
     msrp: msrp::Msrp,
 }
 
@@ -93,6 +98,7 @@ impl Shard {
             requests: VecDeque::new(),
             egress: Egress::new(index, homes, config.offload, now),
             ingresses: ingress::Ingresses::default(),
+            ip_relays: ip_relay::IpRelays::default(),
             msrp: msrp::Msrp::new(home.clone(), config, homes.len(), listeners, now),
             home,
         }
@@ -113,6 +119,7 @@ impl Shard {
                 let count = datagrams.iter().count();
                 self.home.counters.packets_received.add(count);
                 (self.ingresses).receive(token.id(), &datagrams, &mut self.egress);
+                (self.ip_relays).receive(token.id(), &datagrams, &mut self.egress);
             }
             input => self.msrp.handle(token, input, &mut self.egress),
         }
@@ -148,6 +155,7 @@ impl Shard {
             Command::Bearer(id, command) => egress.obey_bearer(id, command),
             Command::Group(id, command) => egress.obey_group(id, command),
             Command::Ingress(id, command) => self.ingresses.obey(id, command, egress, requests),
+            Command::Ip(id, command) => _ = self.ip_relays.obey(id, command, egress, requests),
             Command::Msrp(command) => self.msrp.obey(command, egress),
             Command::Stop => self.stopped = true,
         }

@@ -96,7 +96,11 @@ fn a_file_costs_a_few_allocations_however_many_packets_it_has() {
     let mut config = SenderConfig::new(1);
     config.code = mbcast_flute::Code::NoCode;
     let sender = Sender::new(config).unwrap();
-    let session = bearer.files(flow(), sender, move |_| COUNT.set(Some(count)));
+    let session = bearer.files(flow(), sender, move |_| {
+        COUNT.set(Some(count));
+        // One on purpose, to show that this thread's are counted.
+        std::hint::black_box(Box::new(0));
+    });
     let session = session.unwrap();
     block_on(session.push(Object::from_bytes("file:///a", vec![1; 20 << 20].into()))).unwrap();
     block_on(session.finish()).unwrap();

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Instant;
 
-use super::lane::{Allowance, Framing, RUN_PACKETS};
+use super::framing::Framing;
+use super::lane::{Allowance, RUN_PACKETS};
 use super::pacer::Pacer;
 use crate::Priority;
 use crate::block::Shared;

@@ -3,10 +3,12 @@
 use smallvec::SmallVec;
 
 use super::Egress;
-use super::lane::{Framing, Lane};
+use super::framing::Framing;
+use super::lane::Lane;
 use crate::Priority;
 use crate::block::Shared;
 use crate::shard::Command;
+use crate::srtp::Protector;
 
 /// A relay's way onto one bearer.
 #[derive(Clone, Copy)]
@@ -23,6 +25,7 @@ pub(crate) struct Route {
 pub(crate) enum GroupCommand {
     Attach(Box<(Route, Framing)>),
     Detach(u64),
+    Rekey(u64, Box<Protector>),
     SetPriority(Priority),
     /// From the relay's shard: opens a lane here.
     Join(Box<(Route, Framing)>, Priority),
@@ -100,6 +103,16 @@ impl Egress {
                 }
                 self.tell(shard, id, GroupCommand::Leave(lane));
             }
+            (GroupCommand::Rekey(lane, protector), Some(group)) => {
+                let route = group.routes.iter().find(|route| route.lane == lane);
+                match route
+                    .map(|route| route.shard)
+                    .filter(|shard| *shard != here)
+                {
+                    Some(shard) => self.tell(shard, id, GroupCommand::Rekey(lane, protector)),
+                    None => self.scheduler.rekey(lane, protector),
+                }
+            }
             (GroupCommand::SetPriority(priority), Some(group)) => {
                 group.priority = priority;
                 for lane in &group.lanes {
@@ -124,13 +137,22 @@ impl Egress {
                 }
                 self.scheduler.end_lane(lane);
             }
-            (GroupCommand::Deliver(block), _) => self.deliver(id, &block),
+            (GroupCommand::Deliver(block), _) => self.deliver(id, None, &block),
             (_, None) => {}
         }
     }
 
-    /// Queues a block on every bearer of a group.
-    pub(super) fn deliver(&mut self, id: u64, block: &Shared) {
+    /// Has a lane of this shard get the group's blocks as they are, or not.
+    pub(in crate::shard) fn set_member(&mut self, id: u64, lane: u64, member: bool) {
+        self.seal();
+        if let Some(group) = self.groups.get_mut(&id) {
+            group.lanes.retain(|other| *other != lane);
+            group.lanes.extend(member.then_some(lane));
+        }
+    }
+
+    /// Queues a block on every lane of a group but one.
+    pub(super) fn deliver(&mut self, id: u64, except: Option<u64>, block: &Shared) {
         let Some(group) = self.groups.get(&id) else {
             return;
         };
@@ -138,7 +160,7 @@ impl Egress {
             let deliver = GroupCommand::Deliver(block.clone());
             self.peers[*shard].mailbox.post(Command::Group(id, deliver));
         }
-        for lane in &group.lanes {
+        for lane in group.lanes.iter().filter(|lane| Some(**lane) != except) {
             self.scheduler.enqueue(*lane, block.clone());
         }
     }

@@ -2,58 +2,16 @@
 
 use std::collections::VecDeque;
 
-use mbcast_mb2::Checksum;
-use mbcast_signalling::rtp;
-
+use super::framing::{Framing, Stream};
+use crate::Priority;
 use crate::block::Shared;
 use crate::path::Shape;
 use crate::shard::batch::{Batch, Run};
-use crate::{Flow, Priority};
 
 /// The kernel's `UDP_MAX_SEGMENTS` before Linux 6.9.
 pub(crate) const RUN_PACKETS: usize = 64;
 /// A run passes through the stack as one UDP datagram, and this is the largest over IPv4.
 pub(crate) const RUN_BYTES: usize = 65_507;
-
-/// What a lane puts before the packets of its blocks.
-pub(crate) enum Framing {
-    /// Nothing: they are finished datagrams, and are sent from where they lie.
-    Finished,
-    /// The headers of a flow.
-    Flow(Box<Stream>),
-}
-
-impl Framing {
-    /// RTP on `flow`, as MSRP travels on a bearer (TS 24.582 6.5).
-    pub(crate) fn rtp(flow: Flow, ssrc: u32, sequence: u16) -> Self {
-        let rtp = Some(rtp::Header::new(sequence, 0, ssrc));
-        Self::Flow(Box::new(Stream { flow, rtp }))
-    }
-}
-
-/// The state of the headers that a lane writes.
-pub(crate) struct Stream {
-    flow: Flow,
-    /// The header of the next packet.
-    rtp: Option<rtp::Header>,
-}
-
-impl Stream {
-    /// Writes the headers at the start of `datagram`, whose payload sums to `sum`.
-    #[inline]
-    fn write(&mut self, datagram: &mut [u8], inner: usize, mut sum: Checksum) {
-        if let Some(header) = &mut self.rtp {
-            let bytes = header.to_bytes();
-            header.sequence = header.sequence.wrapping_add(1);
-            datagram[inner..inner + rtp::HEADER_LEN].copy_from_slice(&bytes);
-            sum = Checksum::of(&bytes).then(sum);
-        }
-        if inner > 0 {
-            let fitted = self.flow.write_headers_for(datagram, sum);
-            debug_assert!(fitted.is_ok(), "packets are cut to the MTU");
-        }
-    }
-}
 
 /// What the bearer allows the next run.
 #[derive(Clone, Copy)]
@@ -137,7 +95,7 @@ pub(super) struct Lane {
     pub(super) priority: Priority,
     /// Whether the lane goes once it is empty.
     pub(super) ending: bool,
-    framing: Framing,
+    pub(super) framing: Framing,
     queue: Queue,
 }
 
@@ -207,21 +165,17 @@ fn take_framed(
     let arrived = queue.blocks.front()?.label.arrived;
     let group = Some(stream.flow.destination());
     let inner = allowance.shape.inner(&stream.flow);
-    let mut headroom = inner;
-    if let Some(header) = &mut stream.rtp {
-        header.timestamp = allowance.millis;
-        headroom += rtp::HEADER_LEN;
-    }
+    let overhead = inner + stream.overhead();
     let mut gauge = Gauge::new(allowance, group);
     let start = batch.arena.position();
     'run: while let Some(block) = queue.blocks.front() {
         for packet in &block.packets[queue.packet..] {
-            if !gauge.admit(headroom + packet.len) {
+            if !gauge.admit(overhead + packet.len) {
                 break 'run;
             }
             let payload = &block.bytes[queue.offset..][..packet.len];
-            let datagram = (batch.arena).place(headroom, (block.serial, queue.packet), payload);
-            stream.write(datagram, inner, packet.sum);
+            let (headers, origin) = ((inner, allowance.millis), (block.serial, queue.packet));
+            stream.write(&mut batch.arena, headers, origin, (payload, packet.sum));
             queue.packet += 1;
             queue.offset += packet.len;
         }

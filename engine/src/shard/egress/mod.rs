@@ -2,6 +2,7 @@
 //! take turns.
 
 mod bearer;
+mod framing;
 mod group;
 mod lane;
 mod outcome;
@@ -15,8 +16,9 @@ use std::time::Instant;
 use rustc_hash::FxHashMap;
 
 pub(crate) use bearer::{BearerCommand, BearerSetup, BearerShared};
+pub(crate) use framing::{Framing, Stream, Transport};
 pub(crate) use group::{GroupCommand, Route};
-pub(crate) use lane::{Framing, RUN_BYTES, RUN_PACKETS};
+pub(crate) use lane::{RUN_BYTES, RUN_PACKETS};
 
 use super::Home;
 use super::batch::Batch;
@@ -28,8 +30,8 @@ use crate::window::Window;
 pub(super) enum Target {
     /// Finished datagrams for one lane, with their group if the bearer is native.
     Lane(u64, Option<SocketAddr>),
-    /// Payloads for every bearer of a group.
-    Group(u64),
+    /// Payloads for every lane of a group, but for the one named.
+    Group(u64, Option<u64>),
 }
 
 /// The packets of this turn that have the same target. They become one block, and so one run.
@@ -95,7 +97,7 @@ impl Egress {
         const FRAMING: usize = 40;
         let framed = match target {
             Target::Lane(..) => 0,
-            Target::Group(_) => FRAMING * (self.packets.len() + 1),
+            Target::Group(..) => FRAMING * (self.packets.len() + 1),
         };
         let joins = self.gathering.as_ref().is_some_and(|g| g.target == target);
         if !joins || self.packets.len() == lane::RUN_PACKETS || self.used + len + framed > RUN_BYTES
@@ -112,7 +114,7 @@ impl Egress {
         self.used += len;
         self.packets.push(match target {
             Target::Lane(..) => Packet::finished(len),
-            Target::Group(_) => Packet::payload(bytes),
+            Target::Group(..) => Packet::payload(bytes),
         });
     }
 
@@ -133,7 +135,7 @@ impl Egress {
         });
         match gathering.target {
             Target::Lane(lane, _) => self.scheduler.enqueue(lane, block),
-            Target::Group(group) => self.deliver(group, &block),
+            Target::Group(group, except) => self.deliver(group, except, &block),
         }
     }
 

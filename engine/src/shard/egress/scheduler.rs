@@ -8,12 +8,14 @@ use std::time::Instant;
 use rustc_hash::FxHashMap;
 
 use super::bearer::{Bearer, BearerCommand};
-use super::lane::{Framing, Lane};
+use super::framing::{Framing, Transport};
+use super::lane::Lane;
 use crate::Priority;
 use crate::block::Shared;
 use crate::counters::Dropped;
 use crate::shard::Home;
 use crate::shard::batch::Batch;
+use crate::srtp::Protector;
 
 /// Bounds a turn in which runs go nowhere, and so never fill the batch.
 const RUNS_PER_TURN: usize = 256;
@@ -158,6 +160,12 @@ impl Scheduler {
                 bearer.active[old.index()].retain(|other| *other != id);
                 bearer.active[priority.index()].push_back(id);
             });
+        }
+    }
+
+    pub(super) fn rekey(&mut self, id: u64, protector: Box<Protector>) {
+        if let Some(Framing::Flow(stream)) = self.lanes.get_mut(&id).map(|lane| &mut lane.framing) {
+            stream.transport = Transport::Srtp(protector);
         }
     }
 

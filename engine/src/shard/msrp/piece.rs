@@ -183,7 +183,7 @@ impl<'a> Piece<'a> {
                 }
             }
             let len = overhead + piece.body.len();
-            egress.append(Target::Group(group), window, len, |mut bytes| {
+            egress.append(Target::Group(group, None), window, len, |mut bytes| {
                 let head = piece.head(&transaction, BEARER_PATH, BEARER_PATH);
                 head.write_frame(piece.body, piece.end.flag(), &mut bytes);
             });
