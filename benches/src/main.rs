@@ -1,6 +1,7 @@
 //! Runs mbcast beside each of its peers, alternating, and prints the ratios.
 
 mod fanout;
+mod fec;
 mod paced;
 mod ratios;
 mod runtimes;
@@ -20,6 +21,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Suite = fn(&Settings, &mut Ratios) -> anyhow::Result<()>;
 
 const SUITES: &[(&str, Suite)] = &[
+    ("fec", fec::run),
     ("fanout", fanout::throughput),
     ("latency", fanout::latency),
     ("scale", fanout::scale),

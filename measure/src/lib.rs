@@ -28,6 +28,6 @@ pub use report::Report;
 pub use sink::{Sink, segment_sends};
 pub use table::Table;
 pub use usage::{
-    allowed_cpus, alternate, children_cpu, peak_resident_bytes, pin_thread, process_cpu,
-    resident_bytes, thread_cpu,
+    allowed_cpus, alternate, children_cpu, megabytes_per_second, peak_resident_bytes, pin_thread,
+    process_cpu, resident_bytes, thread_cpu,
 };

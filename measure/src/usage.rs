@@ -1,7 +1,7 @@
 //! CPU time, memory and cores, and taking turns among contenders.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use rustix::time::{ClockId, clock_gettime};
@@ -69,6 +69,18 @@ pub fn pin_thread(cpu: usize) -> io::Result<()> {
     let mut only = CpuSet::new();
     only.set(cpu);
     sched_setaffinity(None, &only).map_err(Into::into)
+}
+
+/// Repeats `work`, which handles `bytes` each time, for about `duration`, and gives the megabytes
+/// for each second of the calling thread's CPU time. A first run, to warm up, is not counted.
+pub fn megabytes_per_second(bytes: usize, duration: Duration, mut work: impl FnMut()) -> f64 {
+    work();
+    let (started, cpu, mut runs) = (Instant::now(), thread_cpu(), 0.0);
+    while runs == 0.0 || started.elapsed() < duration {
+        work();
+        runs += 1.0;
+    }
+    runs * bytes as f64 / 1e6 / (thread_cpu() - cpu).as_secs_f64()
 }
 
 /// Runs the contenders in turn for `rounds`, so that a drifting machine treats them alike, and

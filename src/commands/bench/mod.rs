@@ -1,6 +1,7 @@
 //! `mbcast bench`
 
 mod fanout;
+mod fec;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -21,11 +22,13 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Benchmark {
     Fanout(fanout::Args),
+    Fec(fec::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     match args.benchmark {
         Benchmark::Fanout(args) => fanout::run(args),
+        Benchmark::Fec(args) => fec::run(args),
     }
 }
 
