@@ -109,8 +109,18 @@ impl Client {
         self.shared.state.lock().in_emergency
     }
 
-    /// Leaves the emergency state without telling anyone, as after a one-to-one emergency.
-    pub fn leave_emergency(&self) {
+    /// Ends the emergency state that a one-to-one emergency began.
+    pub async fn cancel_private_emergency(&self) -> Result<(), Error> {
+        let mut info = self.shared.info();
+        info.emergency = Some(false);
+        self.shared
+            .send(self.shared.message(Service::Base, &Body::new().with(&info)))
+            .await?;
+        self.leave_emergency();
+        Ok(())
+    }
+
+    fn leave_emergency(&self) {
         self.shared.state.lock().in_emergency = false;
     }
 }

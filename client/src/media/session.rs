@@ -101,6 +101,22 @@ impl Session {
         .await
     }
 
+    /// As an authorised user, has the session released after notice to its initiator (13.2.6).
+    /// A request for more time comes as an [`Event::Release`](crate::Event::Release).
+    pub async fn release_with_notice(&self) -> Result<(), Error> {
+        self.inform(Part::of(&Message::Release(Release::new(
+            ReleaseKind::Intent,
+        ))))
+        .await
+    }
+
+    /// Grants or refuses such a request for more time.
+    pub async fn answer_extension(&self, accepted: bool) -> Result<(), Error> {
+        let mut answer = Release::new(ReleaseKind::ExtensionResponse);
+        answer.extension_accepted = Some(accepted);
+        self.inform(Part::of(&Message::Release(answer))).await
+    }
+
     /// Leaves the session. If this client opened it, that ends it for everyone.
     pub async fn close(&self) {
         self.bye(None).await;

@@ -13,15 +13,15 @@ use crate::failure::Failure;
 )]
 pub(super) struct Args {
     /// The group
-    #[arg(long, value_name = "URI")]
-    group: String,
+    #[arg(long, value_name = "URI", required_unless_present = "end_emergency")]
+    group: Option<String>,
     /// Cancel the alert
-    #[arg(long)]
+    #[arg(long, requires = "group")]
     cancel: bool,
     /// Cancel this user's alert rather than your own
     #[arg(long, value_name = "URI", requires = "cancel")]
     of: Option<String>,
-    /// End the group's emergency
+    /// End the group's emergency or, with no group, your one-to-one emergency
     #[arg(long)]
     end_emergency: bool,
     /// End the group's imminent peril
@@ -31,7 +31,10 @@ pub(super) struct Args {
 
 impl Job for Args {
     async fn run(self, Terminal { client, output, .. }: &mut Terminal) -> Result<(), Failure> {
-        let group = &self.group;
+        let Some(group) = &self.group else {
+            client.cancel_private_emergency().await?;
+            return output.line("emergency ended", json!({"event": "emergency-ended"}));
+        };
         let (event, outcome) = match (self.cancel, self.end_emergency, self.end_peril) {
             (true, end_emergency, _) => (
                 "alert-cancelled",
