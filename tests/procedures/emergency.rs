@@ -1,0 +1,94 @@
+use mbcast_client::signalling::{Coordinate, LocationReport};
+use mbcast_client::{Emergency, Error, Event, Urgency};
+use mbcast_control::Urgency as GroupState;
+
+use crate::system::{CREW, Member, System, crew, event, id, text, to, warning};
+
+async fn change(member: &mut Member) -> Emergency {
+    event!(member, Event::Emergency(change) if !change.confirmation => change)
+}
+
+fn group_state(system: &System) -> GroupState {
+    system.server().status().groups[0].urgency
+}
+
+#[tokio::test]
+async fn an_alert_affiliates_its_sender_reaches_latecomers_and_is_cancelled_by_right() {
+    let system =
+        System::start(|config| config.users[1].organisation = Some("Station 4".into())).await;
+    let [chief, mut bob] = system.members(["chief", "bob"]).await;
+    let mut place = LocationReport::default();
+    place.coordinate = Coordinate::from_degrees(51.5, -0.12);
+    let mut ann = system
+        .member("ann", |config| {
+            (config.groups, config.location) = (Vec::new(), Some(place.clone()))
+        })
+        .await;
+    ann.alert(CREW).await.unwrap();
+    event!(ann, Event::Emergency(change) if change.confirmation);
+    let [mut cy] = system.members(["cy"]).await;
+    for member in [&mut bob, &mut cy] {
+        let alert = change(member).await;
+        assert_eq!(
+            (alert.alert, alert.user, alert.organisation.as_deref()),
+            (Some(true), Some(id("ann")), Some("Station 4"))
+        );
+        assert_eq!(alert.location.unwrap().coordinate, place.coordinate);
+    }
+    ann.send_sds(&crew(), &text("help")).await.unwrap();
+    assert_eq!(bob.reads("help").await.origin.urgency, Urgency::Emergency);
+
+    assert!(matches!(
+        bob.cancel_alert(CREW, Some(&id("ann")), false).await,
+        Err(Error::Refused { status: 403, .. })
+    ));
+    chief
+        .cancel_alert(CREW, Some(&id("ann")), true)
+        .await
+        .unwrap();
+    assert_eq!(change(&mut ann).await.alert, Some(false));
+    assert!(!ann.in_emergency());
+    assert_eq!(group_state(&system), GroupState::Normal);
+}
+
+#[tokio::test]
+async fn a_session_is_upgraded_and_brought_back() {
+    let system = System::start(|_| ()).await;
+    let [chief, mut ann] = system.members(["chief", "ann"]).await;
+    let session = chief.open_session(&crew()).await.unwrap();
+    for (urgency, state) in [
+        (Urgency::ImminentPeril, GroupState::ImminentPeril),
+        (Urgency::Emergency, GroupState::Emergency),
+        (Urgency::Normal, GroupState::Normal),
+    ] {
+        session.set_urgency(urgency).await.unwrap();
+        change(&mut ann).await;
+        session.send(&text("state")).await.unwrap();
+        assert_eq!(
+            (ann.sds().await.origin.urgency, group_state(&system)),
+            (urgency, state)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_one_to_one_emergency_needs_the_right_and_lasts_until_cancelled() {
+    let system = System::start(|config| {
+        config.users[2].rights = config.users[2]
+            .rights
+            .without(mbcast_control::Right::PrivateEmergency)
+    })
+    .await;
+    let [ann, mut bob] = system.members(["ann", "bob"]).await;
+    let (mut to_bob, mut to_ann) = (to("bob"), to("ann"));
+    (to_bob.urgency, to_ann.urgency) = (Urgency::Emergency, Urgency::Emergency);
+    assert_eq!(warning(bob.send_sds(&to_ann, &text("no")).await), 233);
+    for envelope in [to_bob, to("bob")] {
+        ann.send_sds(&envelope, &text("help")).await.unwrap();
+        assert_eq!(bob.sds().await.origin.urgency, Urgency::Emergency);
+    }
+    assert!(!bob.in_emergency());
+    ann.cancel_private_emergency().await.unwrap();
+    ann.send_sds(&to("bob"), &text("fine")).await.unwrap();
+    assert_eq!(bob.sds().await.origin.urgency, Urgency::Normal);
+}

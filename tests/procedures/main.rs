@@ -1,0 +1,13 @@
+//! The MCData procedures from end to end: clients, server, content store, engine and BM-SC,
+//! through real sockets and with credentials demanded.
+#![allow(clippy::unwrap_used)]
+
+mod bearers;
+mod emergency;
+mod files;
+mod identity;
+mod message_store;
+mod sessions;
+mod short_data;
+mod system;
+mod terminal;

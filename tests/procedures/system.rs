@@ -1,0 +1,321 @@
+//! A whole system on free loopback ports, and its users.
+
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mbcast_access::{Scope, SigningKey, Verifier};
+use mbcast_bmsc::Bmsc;
+use mbcast_client::signalling::{Aggregate, DispositionRequest};
+use mbcast_client::{
+    Client, Downlink, Envelope, Error, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds,
+};
+use mbcast_content_store::ContentStore;
+use mbcast_control::{Config, Group, Rights, Server, Status, User};
+use mbcast_engine::Engine;
+use mbcast_mb2::{GcsAs, GcsConfig};
+use mbcast_net::{Dialer, HttpClient};
+use mbcast_storage::Database;
+
+pub(crate) const CREW: &str = "sip:crew@fire.example";
+/// The first has every right. All but the last are members of [`CREW`].
+const USERS: [&str; 5] = ["chief", "ann", "bob", "cy", "outsider"];
+
+pub(crate) fn id(name: &str) -> String {
+    format!("sip:{name}@fire.example")
+}
+
+pub(crate) fn to(name: &str) -> Envelope {
+    Envelope::user(id(name))
+}
+
+pub(crate) fn crew() -> Envelope {
+    Envelope::group(CREW)
+}
+
+pub(crate) fn text(text: &str) -> Sds {
+    Sds::text(text).unwrap()
+}
+
+pub(crate) fn confirmed(words: &str) -> Sds {
+    let mut sds = text(words);
+    sds.disposition = Some(DispositionRequest::Delivery);
+    sds
+}
+
+pub(crate) fn warning<T: std::fmt::Debug>(outcome: Result<T, Error>) -> u16 {
+    let error = outcome.unwrap_err();
+    error.warning_code().unwrap_or_else(|| panic!("{error}"))
+}
+
+pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(60), work)
+        .await
+        .expect("nothing happened in time")
+}
+
+/// A member's next event that matches, passing over any others.
+macro_rules! event {
+    ($member:expr, $pattern:pat $(if $guard:expr)?) => {
+        while !matches!($member.next().await, $pattern $(if $guard)?) {}
+    };
+    ($member:expr, $pattern:pat $(if $guard:expr)? => $value:expr) => {
+        loop {
+            match $member.next().await {
+                $pattern $(if $guard)? => break $value,
+                _ => {}
+            }
+        }
+    };
+}
+pub(crate) use event;
+
+pub(crate) struct System {
+    server: Option<Server>,
+    pub(crate) config: Config,
+    pub(crate) store: ContentStore,
+    pub(crate) downlink: Downlink,
+    bmsc: Option<Bmsc>,
+    bmsc_config: Option<mbcast_bmsc::Config>,
+    engine: Engine,
+    database: Database,
+    key: SigningKey,
+    pub(crate) folder: tempfile::TempDir,
+}
+
+impl System {
+    /// With no BM-SC.
+    pub(crate) async fn start(change: impl FnOnce(&mut Config)) -> Self {
+        let mut system = Self::assemble(change).await;
+        system.start_server().await;
+        system
+    }
+
+    /// With a BM-SC, whose downlink reaches every member.
+    pub(crate) async fn with_bmsc(change: impl FnOnce(&mut Config)) -> Self {
+        let mut system = Self::assemble(change).await;
+        system.start_bmsc().await;
+        system.start_server().await;
+        system
+    }
+
+    async fn assemble(change: impl FnOnce(&mut Config)) -> Self {
+        let mut config = Config::default();
+        config.listen.set_port(0);
+        config.users = USERS.map(|name| User::new(id(name))).into();
+        config.users[0].rights = Rights::all();
+        config.groups = vec![Group::new(CREW, USERS[..4].iter().map(|name| id(name)))];
+        // Long enough that on a slow host, too, these end because everyone has answered.
+        let patient = Duration::from_secs(30);
+        (
+            config.timers.invite,
+            config.timers.aggregation,
+            config.files.answer_wait,
+        ) = (patient, patient, patient);
+        config.timers.map_repeat = Duration::from_millis(50);
+        change(&mut config);
+
+        let (folder, key, any) = (
+            tempfile::tempdir().unwrap(),
+            SigningKey::generate(),
+            "127.0.0.1:0".parse().unwrap(),
+        );
+        let database = Database::open(&folder.path().join("state.db"))
+            .await
+            .unwrap();
+        let mut settings = mbcast_content_store::Config::default();
+        settings.listen = any;
+        let store = ContentStore::builder(
+            settings,
+            database.clone(),
+            Verifier::new(&key),
+            folder.path().join("store"),
+        );
+        Self {
+            server: None,
+            config,
+            store: store.start().await.unwrap(),
+            downlink: Downlink::tunnel(any).unwrap(),
+            bmsc: None,
+            bmsc_config: None,
+            engine: Engine::builder(mbcast_engine::Config::unpinned())
+                .msrp(any)
+                .start()
+                .unwrap(),
+            database,
+            key,
+            folder,
+        }
+    }
+
+    /// Starts it on the ports that it had before, if it had any.
+    pub(crate) async fn start_bmsc(&mut self) {
+        let config = self.bmsc_config.get_or_insert_with(|| {
+            let mut config = mbcast_bmsc::Config::default();
+            config.xmb.listen.set_port(0);
+            config.mb2.listen.set_port(0);
+            config.downlinks = vec![mbcast_bmsc::Downlink::Tunnel(
+                self.downlink.local_addr().unwrap(),
+            )];
+            config
+        });
+        let builder = Bmsc::builder(config.clone(), self.folder.path().join("bmsc"));
+        let bmsc = builder
+            .lab(true)
+            .engine(self.engine.clone())
+            .start()
+            .await
+            .unwrap();
+        (config.xmb.listen, config.mb2.listen) = (bmsc.xmb_address(), bmsc.mb2_address());
+        self.bmsc = Some(bmsc);
+    }
+
+    pub(crate) async fn stop_bmsc(&mut self) {
+        self.bmsc.take().unwrap().shutdown().await;
+    }
+
+    async fn start_server(&mut self) {
+        let builder = Server::builder(
+            self.config.clone(),
+            self.database.clone(),
+            Verifier::new(&self.key),
+            self.engine.clone(),
+        );
+        let mut builder = builder.content_store(self.store.clone());
+        if let Some(bmsc) = &self.bmsc {
+            let mut gcs = GcsConfig::default();
+            gcs.peer = bmsc.mb2_address().to_string();
+            let xmb = mbcast_xmb::Client::new(HttpClient::new(Dialer::new()), bmsc.xmb_url());
+            builder = builder.mb2(GcsAs::builder(gcs).start()).xmb(xmb);
+        }
+        let server = builder.start().await.unwrap();
+        self.config.listen = server.sip_addr();
+        self.server = Some(server);
+    }
+
+    pub(crate) async fn restart_server(&mut self) {
+        self.server.take().unwrap().shutdown().await;
+        self.start_server().await;
+    }
+
+    pub(crate) fn server(&self) -> &Server {
+        self.server.as_ref().unwrap()
+    }
+
+    pub(crate) async fn until(&self, reached: impl Fn(&Status) -> bool) {
+        soon(async {
+            while !reached(&self.server().status()) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        })
+        .await;
+    }
+
+    pub(crate) fn token(&self, name: &str) -> String {
+        self.key
+            .issue(&id(name), Scope::User, Duration::from_secs(3600))
+    }
+
+    /// The settings of a client that affiliates to [`CREW`].
+    pub(crate) fn settings(&self, name: &str) -> mbcast_client::Config {
+        let mut config = mbcast_client::Config::new(self.config.listen, id(name));
+        (config.token, config.groups) = (Some(self.token(name)), vec![CREW.into()]);
+        (config.downlink, config.download_dir) = (
+            Some(self.downlink.clone()),
+            Some(self.folder.path().join(name)),
+        );
+        config.patience = Duration::from_secs(60);
+        config
+    }
+
+    pub(crate) async fn member(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut mbcast_client::Config),
+    ) -> Member {
+        let mut config = self.settings(name);
+        change(&mut config);
+        let (client, events) = Client::connect(config).await.unwrap();
+        Member { client, events }
+    }
+
+    pub(crate) async fn members<const N: usize>(&self, names: [&str; N]) -> [Member; N] {
+        let members =
+            futures_util::future::join_all(names.map(|name| self.member(name, |_| ()))).await;
+        members.try_into().ok().unwrap()
+    }
+
+    /// A new file of random bytes.
+    pub(crate) fn file(&self, size: usize) -> OutgoingFile {
+        let path: PathBuf = self
+            .folder
+            .path()
+            .join(format!("{}.bin", uuid::Uuid::new_v4()));
+        let mut content = vec![0; size];
+        rand::fill(&mut content[..]);
+        std::fs::write(&path, content).unwrap();
+        OutgoingFile::new(path)
+    }
+}
+
+pub(crate) struct Member {
+    client: Client,
+    events: Events,
+}
+
+impl Deref for Member {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Member {
+    pub(crate) async fn next(&mut self) -> Event {
+        let event = soon(self.events.recv()).await.unwrap();
+        // Shown when a test fails.
+        println!("{}: {:.300}", self.user(), format!("{event:?}"));
+        event
+    }
+
+    pub(crate) async fn sds(&mut self) -> ReceivedSds {
+        event!(self, Event::Sds(sds) => sds)
+    }
+
+    pub(crate) async fn reads(&mut self, words: &str) -> ReceivedSds {
+        let sds = self.sds().await;
+        assert_eq!(sds.text(), Some(words));
+        sds
+    }
+
+    /// Checks that nothing reached this member before a message that `sender` now sends.
+    pub(crate) async fn got_nothing_from(&mut self, sender: &Member) {
+        sender
+            .send_sds(&Envelope::user(self.user()), &text("the first"))
+            .await
+            .unwrap();
+        self.reads("the first").await;
+    }
+
+    /// Waits for a file, and checks that it is a copy of `original`.
+    pub(crate) async fn receives(&mut self, original: &OutgoingFile) -> ReceivedFile {
+        let file = loop {
+            match self.next().await {
+                Event::FileReceived(file) => break file,
+                Event::FileFailed { error, .. } => panic!("{error}"),
+                _ => {}
+            }
+        };
+        assert!(
+            file.verified
+                && std::fs::read(&file.path).unwrap() == std::fs::read(&original.path).unwrap()
+        );
+        file
+    }
+
+    /// Waits until `total` recipients have given their final report.
+    pub(crate) async fn reports(&mut self, total: u32) -> Aggregate {
+        event!(self, Event::Report(report) if report.aggregate.total == total => report.aggregate)
+    }
+}
