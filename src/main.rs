@@ -2,6 +2,7 @@
 
 mod commands;
 mod config;
+mod deployment;
 mod failure;
 mod logging;
 mod runtime;
@@ -26,7 +27,7 @@ struct Cli {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    match logging::start(&cli.logging).and_then(|()| cli.command.run()) {
+    match logging::start(&cli.logging, cli.command.log_level()).and_then(|()| cli.command.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
     }

@@ -24,14 +24,28 @@ pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 impl Authority {
     /// Makes an authority with a new key.
     pub fn generate() -> Result<Self, TlsError> {
+        Self::with(new_key()?)
+    }
+
+    /// Restores an authority from its [`key`](Self::key). What it signs is trusted by those who
+    /// hold its first certificate.
+    pub fn from_key(pem: &str) -> Result<Self, TlsError> {
+        Self::with(KeyPair::from_pem(pem).map_err(invalid)?)
+    }
+
+    fn with(key: KeyPair) -> Result<Self, TlsError> {
         let mut params = CertificateParams::default();
         params.distinguished_name = common_name("mbcast private authority");
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(invalid)?;
         CertifiedIssuer::self_signed(params, key)
             .map(Self)
             .map_err(invalid)
+    }
+
+    /// The authority's private key as PEM.
+    pub fn key(&self) -> String {
+        self.0.key().serialize_pem()
     }
 
     /// The authority's certificate as PEM: what the other end must trust.
@@ -52,7 +66,7 @@ impl Authority {
             ExtendedKeyUsagePurpose::ServerAuth,
             ExtendedKeyUsagePurpose::ClientAuth,
         ];
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(invalid)?;
+        let key = new_key()?;
         Ok(Credential {
             certificate: params.signed_by(&key, &self.0).map_err(invalid)?.pem(),
             key: key.serialize_pem(),
@@ -70,4 +84,8 @@ fn common_name(name: &str) -> DistinguishedName {
     let mut subject = DistinguishedName::new();
     subject.push(DnType::CommonName, name);
     subject
+}
+
+fn new_key() -> Result<KeyPair, TlsError> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(invalid)
 }

@@ -22,6 +22,7 @@ mod http_client;
 mod http_server;
 mod listener;
 mod pcap;
+mod pinned;
 mod range;
 mod stall;
 mod stream;

@@ -10,7 +10,8 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::{Deserialize, Serialize};
 
-use crate::Credential;
+use crate::pinned::Pinned;
+use crate::{Authority, Credential};
 
 /// PEM files that set up one end of TLS.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -62,7 +63,18 @@ pub struct Tls {
     current: Arc<RwLock<Configs>>,
 }
 
+#[derive(Clone, PartialEq)]
+struct Pem {
+    /// The certificate chain and its key.
+    own: Option<(Vec<u8>, Vec<u8>)>,
+    ca: Option<Vec<u8>>,
+    /// Authorities that vouch for clients inside this process.
+    insiders: Vec<u8>,
+}
+
 struct Configs {
+    pem: Pem,
+    leaf: Option<CertificateDer<'static>>,
     client: Arc<ClientConfig>,
     server: Option<Arc<ServerConfig>>,
     asking: Option<Arc<ServerConfig>>,
@@ -73,27 +85,55 @@ impl Tls {
     /// Reads `files`.
     pub fn load(files: &TlsFiles) -> Result<Self, TlsError> {
         Ok(Self {
-            current: Arc::new(RwLock::new(Configs::read(files)?)),
+            current: Arc::new(RwLock::new(Configs::new(Pem::read(files)?)?)),
             files: Some(Arc::new(files.clone())),
         })
     }
 
     /// Takes a certificate and trusted authorities that are already in memory, as PEM.
     pub fn from_pem(own: Option<&Credential>, ca: Option<&str>) -> Result<Self, TlsError> {
-        let own = own.map(|own| (own.certificate.as_bytes(), own.key.as_bytes()));
+        let pem = Pem {
+            own: own.map(|own| (own.certificate.clone().into(), own.key.clone().into())),
+            ca: ca.map(Into::into),
+            insiders: Vec::new(),
+        };
         Ok(Self {
             files: None,
-            current: Arc::new(RwLock::new(Configs::new(own, ca.map(str::as_bytes))?)),
+            current: Arc::new(RwLock::new(Configs::new(pem)?)),
         })
     }
 
-    /// Reads the files again for new connections. On an error the old ones stay in use.
+    /// Reads the files again, for new connections. Cheap if they are unchanged. On an error the
+    /// old ones stay in use.
     pub fn reload(&self) -> Result<(), TlsError> {
         if let Some(files) = &self.files {
-            let configs = Configs::read(files)?;
-            *self.current.write() = configs;
+            let mut pem = Pem::read(files)?;
+            pem.insiders.clone_from(&self.current.read().pem.insiders);
+            if pem != self.current.read().pem {
+                let configs = Configs::new(pem)?;
+                *self.current.write() = configs;
+            }
         }
         Ok(())
+    }
+
+    /// A client for this same process to reach its own listeners with, whoever signed their
+    /// certificate and whatever it names. They know the client as `names`; it accepts only them.
+    pub fn insider(&self, names: &[&str]) -> Result<Self, TlsError> {
+        let authority = Authority::generate()?;
+        let mut pem = self.current.read().pem.clone();
+        pem.insiders.extend(authority.certificate().as_bytes());
+        *self.current.write() = Configs::new(pem)?;
+
+        let client = authority.tls(names)?;
+        let server = self.clone();
+        let pinned = Pinned::new(move |shown| server.current.read().leaf.as_ref() == Some(shown));
+        let mut configs = client.current.write();
+        Arc::make_mut(&mut configs.client)
+            .dangerous()
+            .set_certificate_verifier(Arc::new(pinned));
+        drop(configs);
+        Ok(client)
     }
 
     /// The settings for the next outgoing connection.
@@ -122,7 +162,7 @@ impl std::fmt::Debug for Tls {
     }
 }
 
-impl Configs {
+impl Pem {
     fn read(files: &TlsFiles) -> Result<Self, TlsError> {
         let read = |path: &Path| {
             std::fs::read(path).map_err(|source| TlsError::Read {
@@ -136,22 +176,29 @@ impl Configs {
             _ => return Err(invalid("`certificate` and `key` must be given together")),
         };
         let ca = files.ca.as_deref().map(read).transpose()?;
-        Self::new(own.as_ref().map(|(c, k)| (&c[..], &k[..])), ca.as_deref())
+        Ok(Self {
+            own,
+            ca,
+            insiders: Vec::new(),
+        })
     }
+}
 
-    fn new(own: Option<(&[u8], &[u8])>, ca: Option<&[u8]>) -> Result<Self, TlsError> {
+impl Configs {
+    fn new(pem: Pem) -> Result<Self, TlsError> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let roots = Arc::new(roots(ca)?);
         let client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(invalid)?
-            .with_root_certificates(roots.clone());
-        let Some((chain, key)) = own else {
+            .with_root_certificates(roots(pem.ca.as_deref())?);
+        let Some((chain, key)) = &pem.own else {
             return Ok(Self {
                 client: Arc::new(client.with_no_client_auth()),
+                leaf: None,
                 server: None,
                 asking: None,
                 demanding: None,
+                pem,
             });
         };
         let chain = certificates(chain, "certificate")?;
@@ -168,17 +215,21 @@ impl Configs {
                 .map_err(unusable)
         };
         let (mut asking, mut demanding) = (None, None);
-        if ca.is_some() {
+        let client_cas = [pem.ca.as_deref().unwrap_or_default(), &pem.insiders].join(&b'\n');
+        if !client_cas.trim_ascii().is_empty() {
+            let roots = Arc::new(roots(Some(&client_cas))?);
             let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone());
             let lenient = verifier.clone().allow_unauthenticated();
             asking = Some(server(lenient.build().map_err(invalid)?)?);
             demanding = Some(server(verifier.build().map_err(invalid)?)?);
         }
         Ok(Self {
+            leaf: chain.first().cloned(),
             server: Some(server(WebPkiClientVerifier::no_client_auth())?),
             client: Arc::new(client.with_client_auth_cert(chain, key).map_err(unusable)?),
             asking,
             demanding,
+            pem,
         })
     }
 }

@@ -110,3 +110,32 @@ async fn a_capture_shows_a_tls_exchange_once_and_in_clear() {
     assert_eq!(text.matches("GET / HTTP/1.1").count(), 1);
     assert_eq!(text.matches("HTTP/1.1 200").count(), 1);
 }
+
+#[tokio::test]
+async fn an_insider_reaches_its_own_listeners_and_no_other() {
+    let authority = Authority::generate().unwrap();
+    let secure = |tls| who_am_i(listener().tls(tls, ClientAuth::Optional).unwrap());
+    let own = authority.tls(&["public.example"]).unwrap();
+    let insider = Dialer::new().tls(own.insider(&["inside.example"]).unwrap());
+    assert_eq!(
+        fetch(insider.clone(), &secure(own)).await.unwrap().1,
+        "inside.example"
+    );
+    let other = secure(authority.tls(&["127.0.0.1"]).unwrap());
+    assert!(fetch(insider, &other).await.is_err());
+}
+
+#[tokio::test]
+async fn a_restored_authority_is_trusted_by_its_first_certificate() {
+    let first = Authority::generate().unwrap();
+    let tls = Authority::from_key(&first.key())
+        .unwrap()
+        .tls(&["127.0.0.1"])
+        .unwrap();
+    let server = who_am_i(listener().tls(tls, ClientAuth::None).unwrap());
+    assert!(
+        fetch(Dialer::new().tls(first.tls(&[]).unwrap()), &server)
+            .await
+            .is_ok()
+    );
+}

@@ -1,29 +1,25 @@
 //! `mbcast bmsc`
 
-use std::io::Write;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::sync::Arc;
 
-use mbcast_access::{SigningKey, Verifier};
-use mbcast_bmsc::{Bmsc, Downlink, StartError};
+use mbcast_bmsc::Downlink;
 use mbcast_engine::Engine;
 use mbcast_fec::Code;
 use mbcast_mb2::Plmn;
-use mbcast_storage::DataFolder;
+use mbcast_net::{HttpServer, Tap};
 
+use crate::config::Location;
+use crate::deployment::{Addresses, Base, start_bmsc, watch_bmsc};
 use crate::failure::Failure;
-use crate::{config, runtime};
+use crate::runtime;
 
 /// Run the BM-SC alone
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  mbcast bmsc --lab --downlink tunnel:127.0.0.1:5000")]
 pub(crate) struct Args {
-    /// The configuration file; the flags below override it
-    #[arg(long, value_name = "F")]
-    config: Option<PathBuf>,
-    /// The data folder
-    #[arg(long, value_name = "DIR", default_value = "mbcast-data")]
-    data: PathBuf,
+    #[command(flatten)]
+    location: Location,
     /// Admit any caller, without TLS, on loopback only
     #[arg(long)]
     lab: bool,
@@ -48,13 +44,15 @@ pub(crate) struct Args {
     /// Misbehave, as in xmb-delay=2s or downlink-loss=10; may be repeated. An unknown name lists them all
     #[arg(long, value_name = "FAULT[=VALUE]")]
     misbehave: Vec<String>,
-}
-
-#[derive(Default, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct File {
-    engine: mbcast_engine::Config,
-    bmsc: mbcast_bmsc::Config,
+    /// Serve /metrics, /healthz and the status here
+    #[arg(long, value_name = "ADDR")]
+    admin_listen: Option<SocketAddr>,
+    /// Listen on free loopback ports instead of the configured ones
+    #[arg(long)]
+    free_ports: bool,
+    /// Print the addresses as one line of JSON when ready
+    #[arg(long)]
+    json: bool,
 }
 
 impl Args {
@@ -77,45 +75,37 @@ impl Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
-    let mut file: File = args
-        .config
-        .as_deref()
-        .map(config::read_toml)
-        .transpose()?
-        .unwrap_or_default();
-    args.apply(&mut file.bmsc).map_err(Failure::usage)?;
-    if args.lab {
-        tracing::warn!("lab mode: any caller on this host is admitted, without credentials or TLS");
+    let mut config = args.location.load()?;
+    config.lab = args.lab;
+    if args.free_ports {
+        config.use_free_ports();
     }
-    if file.bmsc.downlinks.is_empty() {
-        tracing::warn!("there is no --downlink, so broadcast packets go nowhere");
-    }
+    config.admin.listen = args.admin_listen.unwrap_or(config.admin.listen);
+    args.apply(&mut config.bmsc).map_err(Failure::usage)?;
+    config.engine.validate().map_err(Failure::usage)?;
     runtime::block_on(async {
         let stop = runtime::stop_signal()?;
-        let folder = DataFolder::open(&args.data)?;
-        let key = SigningKey::load_or_create(&folder.path().join("token.key"))?;
-        let database = folder.database().await?;
-        let engine = Engine::start(file.engine)?;
-        tracing::info!("data plane: {}", engine.backend());
-        let builder = Bmsc::builder(file.bmsc, folder.path().join("bmsc")).lab(args.lab);
-        let builder = builder
-            .engine(engine.clone())
-            .database(database.clone())
-            .verifier(Verifier::new(&key));
-        let bmsc = builder.start().await.map_err(|error| match error {
-            StartError::Config(_) | StartError::Downlink(_) => Failure::usage(error),
-            _ => error.into(),
-        })?;
-        writeln!(
-            std::io::stdout(),
-            "xMB    {}\nMB2-C  {}",
-            bmsc.xmb_url(),
-            bmsc.mb2_address()
-        )?;
+        let base = Base::open(&mut config, Tap::default()).await?;
+        let engine = Engine::builder(config.engine.clone())
+            .tap(base.tap.clone())
+            .start()?;
+        let bmsc = Arc::new(start_bmsc(&config, &base, &engine).await?);
+        let mut addresses = Addresses::of_bmsc(&bmsc);
+        let admin = args
+            .admin_listen
+            .map(|listen| watch_bmsc(listen, &base, &engine, &bmsc));
+        let admin = admin.transpose()?;
+        addresses.admin = admin.as_ref().map(HttpServer::base_url);
+        addresses.announce(base.folder(), args.json)?;
         stop.await;
-        bmsc.shutdown().await;
-        database.close().await;
+        if let Some(admin) = admin {
+            admin.shutdown().await;
+        }
+        if let Some(bmsc) = Arc::into_inner(bmsc) {
+            bmsc.shutdown().await;
+        }
         engine.shutdown();
+        base.close().await;
         Ok(())
     })
 }

@@ -3,15 +3,19 @@
 mod bench;
 mod bmsc;
 mod client;
+mod demo;
 mod probe;
 mod receive;
 mod send;
+mod serve;
 mod token;
 
 use crate::failure::Failure;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    Demo(demo::Args),
+    Serve(serve::Args),
     Bmsc(bmsc::Args),
     Probe(Box<probe::Args>),
     Client(Box<client::Args>),
@@ -22,8 +26,19 @@ pub(crate) enum Command {
 }
 
 impl Command {
+    /// What is logged without `--log`. The demo tells its own story.
+    pub(crate) fn log_level(&self) -> &'static str {
+        if matches!(self, Self::Demo(_)) {
+            "warn"
+        } else {
+            "info"
+        }
+    }
+
     pub(crate) fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Demo(args) => demo::run(args),
+            Self::Serve(args) => serve::run(args),
             Self::Bmsc(args) => bmsc::run(args),
             Self::Probe(args) => probe::run(*args),
             Self::Client(args) => client::run(*args),

@@ -1,11 +1,11 @@
 //! `mbcast token`
 
 use std::io::Write;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey};
 
+use crate::config::Location;
 use crate::failure::Failure;
 use crate::units::parse_duration;
 
@@ -21,9 +21,8 @@ pub(crate) struct Args {
     /// How long it is valid
     #[arg(long, default_value = "24h", value_parser = parse_duration)]
     lifetime: Duration,
-    /// The server's data folder
-    #[arg(long, value_name = "DIR", default_value = "mbcast-data")]
-    data: PathBuf,
+    #[command(flatten)]
+    location: Location,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -48,7 +47,11 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         Role::Operator => Scope::Operator,
         Role::Admin => Scope::Admin,
     };
-    let key = SigningKey::load(&args.data.join("token.key")).map_err(Failure::usage)?;
+    let key = SigningKey::load(&args.location.load()?.token_key()).map_err(|error| {
+        Failure::usage(format!(
+            "{error}; name the server's --config or --data, after its first start"
+        ))
+    })?;
     let token = key.issue(&args.subject, scope, args.lifetime);
     Ok(writeln!(std::io::stdout(), "{token}")?)
 }

@@ -1,13 +1,140 @@
-//! The configuration file.
+//! The configuration file of `serve` and `bmsc`.
 
+mod sections;
 mod text;
 
-use std::path::Path;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
+pub(crate) use sections::{Admin, ExternalBmsc, Msrp, Provider, TlsSettings, Tokens};
 pub(crate) use text::read_text;
+
+/// The data folder when neither a flag nor the configuration names one.
+pub(crate) const DEFAULT_DATA: &str = "mbcast-data";
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Config {
+    pub(crate) data: Option<PathBuf>,
+    pub(crate) tls: TlsSettings,
+    pub(crate) tokens: Tokens,
+    pub(crate) admin: Admin,
+    pub(crate) msrp: Msrp,
+    pub(crate) engine: mbcast_engine::Config,
+    pub(crate) mcdata: mbcast_control::Config,
+    pub(crate) content_store: mbcast_content_store::Config,
+    pub(crate) bmsc: mbcast_bmsc::Config,
+    pub(crate) external_bmsc: Option<ExternalBmsc>,
+    /// Set only by `--lab`, so that no file can open a server by itself.
+    #[serde(skip)]
+    pub(crate) lab: bool,
+}
+
+/// The flags that find a deployment.
+#[derive(clap::Args)]
+pub(crate) struct Location {
+    /// The configuration file
+    #[arg(long, value_name = "F", env = "MBCAST_CONFIG")]
+    pub(crate) config: Option<PathBuf>,
+    /// The data folder [default: mbcast-data; with --lab, a temporary one]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) data: Option<PathBuf>,
+}
+
+impl Location {
+    pub(crate) fn load(&self) -> Result<Config, Failure> {
+        let mut config = match &self.config {
+            Some(path) => Config::read(path)?,
+            None => Config::default(),
+        };
+        config.data = self.data.clone().or(config.data);
+        Ok(config)
+    }
+}
+
+impl Config {
+    /// Reads a file. Relative paths in it start from its own folder.
+    pub(crate) fn read(path: &Path) -> Result<Self, Failure> {
+        let mut config: Self = read_toml(path)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        for path in config.paths() {
+            *path = folder.join(&*path);
+        }
+        Ok(config)
+    }
+
+    pub(crate) fn data_folder(&self) -> &Path {
+        self.data.as_deref().unwrap_or(Path::new(DEFAULT_DATA))
+    }
+
+    pub(crate) fn token_key(&self) -> PathBuf {
+        (self.tokens.key.clone()).unwrap_or_else(|| self.data_folder().join("token.key"))
+    }
+
+    /// Whether the interfaces use TLS.
+    pub(crate) fn secure(&self) -> bool {
+        self.tls.enabled && !self.lab
+    }
+
+    /// Moves every listener to a free loopback port.
+    pub(crate) fn use_free_ports(&mut self) {
+        for (_, address) in self.listeners() {
+            *address = (Ipv4Addr::LOCALHOST, 0).into();
+        }
+    }
+
+    /// Every listener's address, by its key.
+    pub(crate) fn listeners(&mut self) -> Vec<(&'static str, &mut SocketAddr)> {
+        vec![
+            ("admin.listen", &mut self.admin.listen),
+            ("msrp.listen", &mut self.msrp.listen),
+            ("msrp.tls-listen", &mut self.msrp.tls_listen),
+            ("mcdata.listen", &mut self.mcdata.listen),
+            ("mcdata.tls-listen", &mut self.mcdata.tls_listen),
+            ("content-store.listen", &mut self.content_store.listen),
+            ("bmsc.xmb.listen", &mut self.bmsc.xmb.listen),
+            ("bmsc.mb2.listen", &mut self.bmsc.mb2.listen),
+        ]
+    }
+
+    /// Refuses lab mode anywhere but on loopback.
+    pub(crate) fn check_lab(&mut self) -> Result<(), Failure> {
+        let lab = self.lab;
+        let mut listeners = self.listeners().into_iter();
+        match listeners.find(|(_, address)| lab && !address.ip().is_loopback()) {
+            Some((key, address)) => Err(Failure::usage(format!(
+                "{key}: lab mode admits anybody, so it listens only on loopback, not on {address}"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let (tls, tokens) = (&mut self.tls, &mut self.tokens);
+        let own = [
+            &mut self.data,
+            &mut tls.certificate,
+            &mut tls.key,
+            &mut tls.ca,
+            &mut tokens.key,
+        ];
+        let providers = (tokens.providers.iter_mut()).map(|provider| &mut provider.key_set_file);
+        let external = self.external_bmsc.iter_mut().flat_map(|bmsc| {
+            let tls = &mut bmsc.tls;
+            [
+                &mut bmsc.token_file,
+                &mut tls.certificate,
+                &mut tls.key,
+                &mut tls.ca,
+            ]
+        });
+        own.into_iter().chain(providers).chain(external).flatten()
+    }
+}
 
 /// Reads a TOML file. An error shows the line at fault.
 pub(crate) fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Failure> {

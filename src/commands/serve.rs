@@ -1,0 +1,56 @@
+//! `mbcast serve`
+
+use mbcast_bmsc::Downlink;
+use mbcast_net::Tap;
+
+use crate::config::Location;
+use crate::deployment::Deployment;
+use crate::failure::Failure;
+use crate::runtime;
+
+/// Run the MCData server, with the built-in BM-SC unless the configuration names another
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mbcast serve --lab --downlink tunnel:127.0.0.1:5000")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    location: Location,
+    /// Admit anybody, without TLS, on loopback only
+    #[arg(long)]
+    lab: bool,
+    /// Where the built-in BM-SC broadcasts: tunnel:ADDR, which may be repeated, or multicast:IFACE
+    #[arg(long)]
+    downlink: Vec<Downlink>,
+    /// Listen on free loopback ports instead of the configured ones
+    #[arg(long)]
+    free_ports: bool,
+    /// Print the addresses as one line of JSON when ready
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let mut config = args.location.load()?;
+    config.lab = args.lab;
+    if args.free_ports {
+        config.use_free_ports();
+    }
+    if !args.downlink.is_empty() {
+        if config.external_bmsc.is_some() {
+            return Err(Failure::usage(
+                "--downlink is for the built-in BM-SC, but [external-bmsc] is set",
+            ));
+        }
+        config.bmsc.downlinks = args.downlink;
+    }
+    runtime::block_on(async {
+        let stop = runtime::stop_signal()?;
+        let deployment = Deployment::start(config, Tap::default()).await?;
+        deployment
+            .addresses
+            .announce(deployment.base.folder(), args.json)?;
+        stop.await;
+        tracing::info!("stopping");
+        deployment.shutdown().await;
+        Ok(())
+    })
+}

@@ -1,0 +1,125 @@
+//! The BM-SC, built in or external, and the server's two connections to it.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use mbcast_access::Scope;
+use mbcast_bmsc::{Bmsc, Mb2Peer, StartError};
+use mbcast_engine::Engine;
+use mbcast_mb2::{GcsAs, GcsConfig};
+use mbcast_net::{Dialer, HttpClient, Tls};
+
+use super::Base;
+use crate::config::{Config, ExternalBmsc, read_text};
+use crate::failure::Failure;
+
+/// The server's name as a content provider of the built-in BM-SC.
+const PROVIDER: &str = "mcdata.mbcast.invalid";
+/// The token for the built-in BM-SC never leaves the process, and must outlast it.
+const FOR_GOOD: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// Where the MCData server's broadcasts go.
+pub(super) struct Broadcast {
+    pub(super) built_in: Option<Bmsc>,
+    pub(super) mb2: Option<GcsAs>,
+    pub(super) xmb: Option<mbcast_xmb::Client>,
+}
+
+pub(crate) async fn start_bmsc(
+    config: &Config,
+    base: &Base,
+    engine: &Engine,
+) -> Result<Bmsc, Failure> {
+    if config.bmsc.downlinks.is_empty() {
+        tracing::warn!("the BM-SC has no downlink, so broadcast packets go nowhere");
+    }
+    let mut bmsc = Bmsc::builder(config.bmsc.clone(), base.folder().join("bmsc"))
+        .lab(config.lab)
+        .engine(engine.clone())
+        .database(base.database.clone())
+        .verifier(base.verifier.clone())
+        .tap(base.tap.clone());
+    if let Some(tls) = &base.tls {
+        bmsc = bmsc.tls(tls.clone());
+    }
+    bmsc.start().await.map_err(|error| match error {
+        StartError::Config(_) | StartError::Downlink(_) => Failure::usage(error),
+        _ => error.into(),
+    })
+}
+
+impl Broadcast {
+    pub(super) async fn start(
+        config: &mut Config,
+        base: &mut Base,
+        engine: &Engine,
+    ) -> Result<Self, Failure> {
+        match &config.external_bmsc {
+            Some(external) => Self::external(external, base),
+            None => Self::built_in(config, base, engine).await,
+        }
+    }
+
+    /// The server meets the built-in BM-SC as it would any other: over sockets, with credentials.
+    async fn built_in(config: &mut Config, base: &Base, engine: &Engine) -> Result<Self, Failure> {
+        let mut mb2 = GcsConfig::default();
+        mb2.tls = config.secure() && config.bmsc.mb2.tls;
+        let source = reachable(config.bmsc.mb2.listen).ip();
+        let networks = (!mb2.tls).then(|| source.into());
+        (config.bmsc.mb2.peers).push(Mb2Peer::new(&mb2.origin_host, networks));
+        if !config.bmsc.xmb.providers.is_empty() {
+            config.bmsc.xmb.providers.push(PROVIDER.into());
+        }
+        let mut dialer = Dialer::new().tap(base.tap.clone());
+        if let Some(tls) = &base.tls {
+            dialer = dialer.tls(tls.insider(&[PROVIDER, &mb2.origin_host])?);
+        }
+        let bmsc = start_bmsc(config, base, engine).await?;
+        mb2.peer = reachable(bmsc.mb2_address()).to_string();
+        let token = match config.lab {
+            true => PROVIDER.into(),
+            false => base.key.issue(PROVIDER, Scope::Xmb, FOR_GOOD),
+        };
+        let xmb = mbcast_xmb::Client::new(HttpClient::new(dialer.clone()), bmsc.xmb_url());
+        Ok(Self {
+            mb2: Some(GcsAs::builder(mb2).dialer(dialer).start()),
+            xmb: Some(xmb.with_token(token)),
+            built_in: Some(bmsc),
+        })
+    }
+
+    fn external(external: &ExternalBmsc, base: &mut Base) -> Result<Self, Failure> {
+        let tls = Tls::load(&external.tls)
+            .map_err(|error| Failure::usage(format!("external-bmsc.tls: {error}")))?;
+        let dialer = Dialer::new()
+            .tap(base.tap.clone())
+            .tls(base.keep_current(tls));
+        let token = external.token_file.as_deref().map(read_text).transpose()?;
+        let xmb = external.xmb_url.clone().map(|url| {
+            let client = mbcast_xmb::Client::new(HttpClient::new(dialer.clone()), url);
+            let client = client.with_spelling(external.xmb_spelling);
+            match &token {
+                Some(token) => client.with_token(token.trim()),
+                None => client,
+            }
+        });
+        if let Some(Err(problem)) = external.mb2.as_ref().map(GcsConfig::validate) {
+            return Err(Failure::usage(format!("external-bmsc.mb2: {problem}")));
+        }
+        let mb2 = (external.mb2.clone()).map(|mb2| GcsAs::builder(mb2).dialer(dialer).start());
+        Ok(Self {
+            built_in: None,
+            mb2,
+            xmb,
+        })
+    }
+}
+
+/// The address at which this host reaches one of its own listeners.
+pub(super) fn reachable(listener: SocketAddr) -> SocketAddr {
+    match listener {
+        _ if !listener.ip().is_unspecified() => listener,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listener.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listener.port()).into(),
+    }
+}

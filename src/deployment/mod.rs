@@ -1,0 +1,15 @@
+//! Wires the services of one process together, as a configuration asks.
+
+mod addresses;
+mod admin;
+mod base;
+mod broadcast;
+pub(crate) mod certificates;
+mod key_sets;
+mod server;
+
+pub(crate) use addresses::Addresses;
+pub(crate) use admin::watch_bmsc;
+pub(crate) use base::Base;
+pub(crate) use broadcast::start_bmsc;
+pub(crate) use server::Deployment;
