@@ -2,7 +2,9 @@
 
 mod fanout;
 mod fec;
+mod file;
 mod paced;
+mod programs;
 mod ratios;
 mod runtimes;
 mod tokio_relay;
@@ -25,6 +27,9 @@ const SUITES: &[(&str, Suite)] = &[
     ("fanout", fanout::throughput),
     ("latency", fanout::latency),
     ("scale", fanout::scale),
+    ("file", file::speed),
+    ("file-scale", file::scale),
+    ("file-memory", file::memory),
     ("runtimes", runtimes::run),
     ("emergency", paced::emergency),
     ("pacing", paced::accuracy),

@@ -18,6 +18,7 @@ mod plot;
 mod report;
 mod sink;
 mod table;
+mod transfer;
 mod usage;
 
 pub use fanout::{Load, Outcome, Receiver, Rig, serve_sink};
@@ -27,6 +28,7 @@ pub use plot::Plot;
 pub use report::Report;
 pub use sink::{Sink, segment_sends};
 pub use table::Table;
+pub use transfer::{Cost, run_on_one_core, send_to_receiver, send_to_sink, trial_file};
 pub use usage::{
     allowed_cpus, alternate, children_cpu, megabytes_per_second, peak_resident_bytes, pin_thread,
     process_cpu, resident_bytes, thread_cpu,

@@ -15,7 +15,7 @@ pub(crate) fn field(path: &str, name: &str) -> io::Result<String> {
     Ok(value.trim().into())
 }
 
-fn memory(path: &str, name: &str) -> io::Result<u64> {
+pub(crate) fn memory(path: &str, name: &str) -> io::Result<u64> {
     let kibibytes = field(path, name)?.trim_end_matches(" kB").parse::<u64>();
     Ok(kibibytes.map_err(io::Error::other)? << 10)
 }

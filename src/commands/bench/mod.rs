@@ -2,6 +2,7 @@
 
 mod fanout;
 mod fec;
+mod file;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -23,12 +24,14 @@ pub(crate) struct Args {
 enum Benchmark {
     Fanout(fanout::Args),
     Fec(fec::Args),
+    File(file::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     match args.benchmark {
         Benchmark::Fanout(args) => fanout::run(args),
         Benchmark::Fec(args) => fec::run(args),
+        Benchmark::File(args) => file::run(args),
     }
 }
 
