@@ -1,0 +1,6 @@
+//! `mbcast probe mb2` and `mbcast bmsc`, as their users run them.
+#![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
+
+mod durability;
+mod probe;
+mod twist;
