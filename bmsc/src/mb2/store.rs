@@ -58,7 +58,7 @@ pub(super) async fn load(database: &Database) -> Result<Saved, StorageError> {
         .query(Statement::new("SELECT restart_counter FROM mb2_node"))
         .await?;
     let restart_counter = match counter.first() {
-        // TS 29.468 5.6.2: it stays as it is when the state survived.
+        // TS 29.468 5.6: it stays as it is when the state survived.
         Some(row) => row.get(0)?,
         // Taken from the clock, it is higher even after the data folder was wiped.
         None => {

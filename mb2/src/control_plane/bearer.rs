@@ -277,7 +277,7 @@ impl Group for BearerResponse {
     }
 }
 
-/// Something that happened to a bearer (TS 29.468 6.4.5).
+/// Something that happened to a bearer (TS 29.468 6.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BearerNotice {
