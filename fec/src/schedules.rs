@@ -48,8 +48,8 @@ impl Schedules {
 
     /// Prepares the encoding of an object.
     ///
-    /// This takes a lock, and for a large block size not yet cached it takes milliseconds, so
-    /// call it away from any thread that must answer quickly.
+    /// This takes a lock, and solves any block size that is not cached, which for the largest is
+    /// slow. Call it away from any thread that must answer quickly.
     pub fn plan(&self, oti: &Oti) -> Plan {
         let schedule = |sbn| {
             oti.block(sbn)

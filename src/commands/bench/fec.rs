@@ -12,7 +12,7 @@ use crate::units::{parse_duration, parse_percent};
 /// Encoding and decoding of one block in memory, on one core
 ///
 /// Speeds are source bytes for each CPU second, and include copying the symbols in and out. A
-/// schedule is solved once for each block size; a step is the longest that encoding holds a thread.
+/// schedule is solved once for each block size; encoding then holds a thread for one step at a time.
 /// Flags that take a list are swept in every combination.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
