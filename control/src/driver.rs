@@ -141,6 +141,7 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
             node.watchers.changed(&user);
             node.sessions.review(&user, None);
         }
+        Effect::Event(Event::Finished(serial)) => crate::fd::finished(node, serial),
         Effect::Event(event) => {
             node.mbms.follow(node, &event);
             node.sessions.follow(node, &event);

@@ -33,6 +33,7 @@ mod id;
 mod mbms;
 mod metrics;
 mod node;
+mod planner;
 mod procedures;
 mod refusal;
 mod rules;
@@ -43,8 +44,9 @@ mod store;
 
 pub use config::{Config, Congestion, CongestionPolicy, Limits, ResourcePriority, Timers};
 pub use directory::{Alias, FieldError, Group, ReceiveRule, Right, Rights, Support, User};
-pub use fd::{FileStatus, FilesConfig};
+pub use fd::{FileStatus, FilesConfig, Ingest};
 pub use mbms::{BearerStatus, MbmsConfig};
+pub use planner::{AreaChoice, AreaLoss, AreaOverride, Demand, Mode, Plan, Planner};
 pub use rules::Urgency;
 pub use server::{Builder, Server, StartError};
 pub use session::SessionStatus;

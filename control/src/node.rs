@@ -224,6 +224,21 @@ impl Node {
             .with_body(&template.content_type, template.render(&target.user))
     }
 
+    /// As [`tell`](Self::tell), to each of a user's devices. Returns whether any could be reached.
+    pub(crate) fn tell_user(&self, user: &Id, service: Service, template: &Template) -> bool {
+        let targets: Vec<_> = self.read(|state| {
+            state
+                .registry
+                .of_user(user)
+                .filter_map(|device| device.target())
+                .collect()
+        });
+        targets
+            .iter()
+            .for_each(|target| self.tell(target, service, template));
+        !targets.is_empty()
+    }
+
     /// Sends a MESSAGE that is not worth sending again.
     pub(crate) fn tell(&self, target: &Target, service: Service, template: &Template) {
         drop(self.endpoint.send(

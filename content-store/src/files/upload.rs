@@ -123,6 +123,11 @@ impl Upload {
         })
     }
 
+    /// The URL that the file will have once it is finished.
+    pub fn url(&self) -> String {
+        self.files.url_of(self.id)
+    }
+
     /// Appends `bytes`, waiting while the disk is behind. If this is cancelled, the upload fails.
     pub async fn write(&mut self, bytes: Bytes) -> Result<(), Error> {
         if let Some(failure) = &self.failure {

@@ -4,6 +4,7 @@ mod draft;
 mod entries;
 mod history;
 mod import;
+mod planner;
 mod problem;
 mod traffic;
 
@@ -11,7 +12,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Path, Request};
-use axum::routing::{delete, get, post};
+use axum::routing::{delete, get, post, put};
 use bytes::Bytes;
 use http::request::Parts;
 use http::{StatusCode, header};
@@ -44,6 +45,8 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         .route("/history/{message}", get(history::one))
         .route("/sessions", get(traffic::sessions))
         .route("/sessions/{id}", delete(traffic::release))
+        .route("/planner", get(planner::show))
+        .route("/planner/areas/{area}", put(planner::set))
         .route("/messages", post(traffic::send));
     Router::new()
         .nest("/api/v1", routes)

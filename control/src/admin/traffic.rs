@@ -45,25 +45,15 @@ pub(super) async fn request_location(
     caller: Holder<OPERATOR>,
     Named(user): Named,
 ) -> Result<StatusCode, Problem> {
-    let targets: Vec<_> = node.read(|state| {
-        state
-            .registry
-            .of_user(&user)
-            .filter_map(|device| device.target())
-            .collect()
-    });
-    if targets.is_empty() {
-        return Err(Problem::missing("device within reach for", &user));
-    }
     let template = Template::new(
         Info::default(),
         [Part::of(&Location::Request {
             id: uuid::Uuid::new_v4().to_string(),
         })],
     );
-    targets
-        .iter()
-        .for_each(|target| node.tell(target, Service::Base, &template));
+    if !node.tell_user(&user, Service::Base, &template) {
+        return Err(Problem::missing("device within reach for", &user));
+    }
     caller.did("request location", &user);
     Ok(StatusCode::ACCEPTED)
 }

@@ -39,6 +39,17 @@ impl FieldError {
         }
     }
 
+    /// The faults among checks, each a field, whether it passed, and what to say if not.
+    pub(crate) fn failed<'a>(
+        checks: impl IntoIterator<Item = (&'a str, bool, &'a str)>,
+    ) -> Vec<Self> {
+        checks
+            .into_iter()
+            .filter(|(_, passed, _)| !passed)
+            .map(|(field, _, problem)| Self::new(field, problem))
+            .collect()
+    }
+
     pub(crate) fn within(mut self, parent: &str) -> Self {
         self.field = format!("{parent}.{}", self.field);
         self

@@ -7,17 +7,20 @@ use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use mbcast_content_store::FileInfo;
-use mbcast_signalling::{MbmsDownload, Part, mime};
+use mbcast_signalling::{Info, MbmsDownload, Part, mime};
 use mbcast_xmb::{
-    AnnouncementMode, Client, Feature, Features, FileFec, FilesSession, IngestMode, McExtension,
-    Notification, Service, ServiceId, Session, SessionId, message,
+    AnnouncementMode, Client, Feature, Features, FileEntry, FileFec, FilesSession, IngestMode,
+    McExtension, Notification, Service, ServiceId, Session, SessionId, message,
 };
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::{Coverage, Ingest};
+use crate::id::Id;
 use crate::node::Node;
-use crate::rules::{Serial, Urgency};
+use crate::rules::{Announcing, Serial, State, Template, Urgency};
 
 /// How long an offer waits for the BM-SC before it goes out for download by HTTP instead.
 const SETUP: Duration = Duration::from_secs(5);
@@ -32,10 +35,24 @@ pub(super) struct Broadcaster {
     client: Client,
     /// The one MBMS user service, made when first needed: its resource and its service ID.
     service: tokio::sync::Mutex<Option<(ServiceId, String)>>,
-    transfers: Mutex<HashMap<SessionId, mpsc::Sender<Notification>>>,
+    transfers: Mutex<HashMap<SessionId, Watched>>,
+}
+
+/// A transfer ends when this is dropped.
+struct Watched {
+    serial: Option<Serial>,
+    notifications: mpsc::Sender<Notification>,
+    _running: DropGuard,
 }
 
 impl Broadcaster {
+    /// Takes an offer's file off the air.
+    pub(super) fn cancel(&self, serial: Serial) {
+        self.transfers
+            .lock()
+            .retain(|_, watched| watched.serial != Some(serial));
+    }
+
     pub(super) fn new(client: Client) -> Self {
         Self {
             client,
@@ -44,12 +61,18 @@ impl Broadcaster {
         }
     }
 
-    async fn service(&self, name: &str) -> Result<(ServiceId, String), Failure> {
+    async fn service(&self, name: &str, ingest: Ingest) -> Result<(ServiceId, String), Failure> {
         let mut known = self.service.lock().await;
         if let Some(known) = &*known {
             return Ok(known.clone());
         }
-        let names = Some(vec![name.to_owned()]);
+        // Features are agreed once for a service, so each ingest mode has its own.
+        let (feature, mode) = if ingest == Ingest::Pull {
+            (Feature::FilePull, "pull")
+        } else {
+            (Feature::FilePush, "push")
+        };
+        let names = Some(vec![format!("{name} {mode}")]);
         let left_behind = self
             .client
             .services()
@@ -61,7 +84,7 @@ impl Broadcaster {
             None => {
                 let optional = Features::of(&[Feature::McExtension, Feature::SaProfile]);
                 self.client
-                    .create_service(Features::of(&[Feature::FilePush]), optional)
+                    .create_service(Features::of(&[feature]), optional)
                     .await?
                     .0
             }
@@ -96,9 +119,9 @@ pub(super) async fn follow_notifications(node: Arc<Node>) {
     loop {
         match feed.next().await {
             Ok(notification) => {
-                let transfer = notification
-                    .session()
-                    .and_then(|id| broadcaster.transfers.lock().get(&id).cloned());
+                let transfer = notification.session().and_then(|id| {
+                    Some(broadcaster.transfers.lock().get(&id)?.notifications.clone())
+                });
                 // A transfer that misses its last notification ends with its session's time.
                 drop(transfer.map(|transfer| transfer.try_send(notification)));
             }
@@ -108,7 +131,7 @@ pub(super) async fn follow_notifications(node: Arc<Node>) {
 }
 
 /// One file's xMB session. It is deleted when this is dropped.
-pub(super) struct Transfer {
+pub(crate) struct Transfer {
     node: Arc<Node>,
     client: Client,
     session: SessionId,
@@ -116,21 +139,27 @@ pub(super) struct Transfer {
     push_url: String,
     air_time: Duration,
     /// What the offer carries so that recipients find the broadcast.
-    pub(super) parts: Vec<Part>,
+    parts: Vec<Part>,
+    listeners: Vec<Id>,
+    cancelled: CancellationToken,
 }
 
 impl Transfer {
-    /// `None` if there is no BM-SC, or it has no room or does not answer.
-    pub(super) async fn prepare(
+    /// `None` if no broadcast is planned, or the BM-SC has no room or does not answer.
+    pub(crate) async fn prepare(
         node: &Arc<Node>,
         file: &FileInfo,
         urgency: Urgency,
-        listeners: usize,
+        coverage: &Coverage,
     ) -> Option<Self> {
-        let broadcaster = node.files.broadcaster.as_ref()?;
+        let broadcaster = node
+            .files
+            .broadcaster
+            .as_ref()
+            .filter(|_| coverage.is_broadcast())?;
         let outcome = timeout(
             SETUP,
-            Self::create(node, broadcaster, file, urgency, listeners),
+            Self::create(node, broadcaster, file, urgency, coverage),
         )
         .await;
         match outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
@@ -154,16 +183,24 @@ impl Transfer {
         broadcaster: &Broadcaster,
         file: &FileInfo,
         urgency: Urgency,
-        listeners: usize,
+        coverage: &Coverage,
     ) -> Result<Self, Failure> {
         let (config, client) = (&node.config.files, broadcaster.client.clone());
-        let (service, service_id) = broadcaster.service(&node.identity).await?;
+        let (service, service_id) = broadcaster.service(&node.identity, config.ingest).await?;
         let session = client.create_session(service).await?;
         let (sender, notifications) = mpsc::channel(16);
-        broadcaster.transfers.lock().insert(session, sender);
+        let cancelled = CancellationToken::new();
+        broadcaster.transfers.lock().insert(
+            session,
+            Watched {
+                serial: None,
+                notifications: sender,
+                _running: cancelled.clone().drop_guard(),
+            },
+        );
         let bare_time =
             Duration::from_secs_f64(file.size as f64 * 8.0 / config.broadcast_rate as f64);
-        let air_time = bare_time * AIR_TIME_MARGIN + Duration::from_secs(60);
+        let air_time = bare_time * AIR_TIME_MARGIN * config.repetitions + Duration::from_secs(60);
         let mut transfer = Self {
             node: node.clone(),
             client,
@@ -172,15 +209,23 @@ impl Transfer {
             push_url: String::new(),
             air_time,
             parts: Vec::new(),
+            listeners: coverage
+                .listeners
+                .iter()
+                .map(|(user, _)| user.clone())
+                .collect(),
+            cancelled,
         };
 
         let start_within = config.answer_wait
             + SETUP
             + Duration::from_secs_f64(file.size as f64 / PUSH_BYTES_PER_SECOND);
-        let wanted = describe(node, file, urgency, start_within + air_time);
+        let wanted = describe(node, file, urgency, coverage, start_within + air_time);
         let granted = transfer.client.patch_session(session, &wanted).await?;
         let files = granted.files_session.unwrap_or_default();
-        transfer.push_url = files.push_url.ok_or("the session has no push-url")?;
+        if config.ingest == Ingest::Push {
+            transfer.push_url = files.push_url.ok_or("the session has no push-url")?;
+        }
         let sa_file = transfer
             .client
             .sa_file(&files.sa_file_url.ok_or("the session has no sa-file-url")?)
@@ -193,27 +238,66 @@ impl Transfer {
         download.start_within = Some(start_within);
         download.idle = Some(config.idle);
         download.repair_spread =
-            Some(Duration::from_secs(listeners as u64) / config.repairs_per_second);
+            Some(Duration::from_secs(coverage.listeners.len() as u64) / config.repairs_per_second);
         transfer.parts = vec![Part::of(&download), Part::new(mime::SA_FILE, sa_file)];
         Ok(transfer)
     }
 
-    /// TS 23.282 7.5.2.10.2, note 2: the file is pushed only once the members have answered.
-    pub(super) async fn run(mut self, serial: Serial, file: Arc<FileInfo>) {
+    /// The offer for those who can receive the broadcast (TS 23.282 table 7.5.2.1.21-1).
+    pub(crate) fn announcement(&self, info: Info, parts: &[Part]) -> Arc<Announcing> {
+        let template = Arc::new(Template::new(
+            info,
+            parts.iter().chain(&self.parts).cloned(),
+        ));
+        Arc::new(Announcing {
+            template,
+            users: self.listeners.clone(),
+        })
+    }
+
+    /// TS 23.282 7.5.2.10.2, note 2: the BM-SC gets the file only once the members have answered.
+    pub(crate) async fn run(mut self, serial: Serial, file: Arc<FileInfo>) {
         let node = self.node.clone();
-        let answered = |state: &crate::rules::State| {
-            state
-                .ledger
-                .get(serial)
-                .is_none_or(|entry| entry.all_answered())
-                .then_some(())
+        if let Some(broadcaster) = &node.files.broadcaster {
+            broadcaster
+                .transfers
+                .lock()
+                .entry(self.session)
+                .and_modify(|watched| watched.serial = Some(serial));
+        }
+        let cancelled = self.cancelled.clone();
+        let delivery = async {
+            let answered = |state: &State| {
+                state
+                    .ledger
+                    .get(serial)
+                    .is_none_or(|entry| entry.have_answered(&self.listeners))
+            };
+            node.until(node.config.files.answer_wait, |state| {
+                answered(state).then_some(())
+            })
+            .await;
+            timeout(self.air_time, self.send(serial, &file)).await
         };
-        node.until(node.config.files.answer_wait, answered).await;
-        let outcome = timeout(self.air_time, self.send(serial, &file)).await;
+        let Some(outcome) = cancelled.run_until_cancelled(delivery).await else {
+            return;
+        };
         if let Err(error) = outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             tracing::warn!(%error, "a broadcast failed, so recipients fetch the file by HTTP");
             node.metrics.fault("xmb_transfer");
         }
+    }
+
+    /// TS 23.282 5.12: the manifest gives each file's completion time and its repetitions.
+    fn manifest_entry(&self, file: &FileInfo, source: String) -> FileEntry {
+        let mut entry = FileEntry::default();
+        (entry.file_url, entry.file_display_url, entry.file_size) =
+            (Some(source), Some(file.url.clone()), Some(file.size));
+        entry.target_reception_completion_time =
+            Some((self.node.clock.now() + self.air_time).to_system());
+        entry.file_repetition = Some(self.node.config.files.repetitions);
+        entry.unicast_availability = Some(true);
+        entry
     }
 
     async fn send(&mut self, serial: Serial, file: &FileInfo) -> Result<(), Failure> {
@@ -222,16 +306,24 @@ impl Transfer {
             .content
             .as_ref()
             .ok_or("there is no content store")?;
-        let bytes = store.read(file.id, ..).await?.map_err(io::Error::other);
-        self.client
-            .push(
-                &self.push_url,
-                split_url(&file.url).1,
-                &file.content_type,
-                file.size,
-                bytes,
-            )
-            .await?;
+        if self.node.config.files.ingest == Ingest::Pull {
+            let mut patch = Session::default();
+            patch.files_session.get_or_insert_default().file_list = Some(vec![
+                self.manifest_entry(file, store.pull_url(file.id).await?),
+            ]);
+            self.client.patch_session(self.session, &patch).await?;
+        } else {
+            let bytes = store.read(file.id, ..).await?.map_err(io::Error::other);
+            self.client
+                .push(
+                    &self.push_url,
+                    split_url(&file.url).1,
+                    &file.content_type,
+                    file.size,
+                    bytes,
+                )
+                .await?;
+        }
         while let Some(notification) = self.notifications.recv().await {
             match notification.message_name.as_str() {
                 message::FILE_SENT => break,
@@ -241,7 +333,7 @@ impl Transfer {
                         .and_then(|size| size.parse().ok());
                     self.node
                         .files
-                        .amend(serial, |status| status.transmission_size = size);
+                        .amend(serial, |file| file.status.transmission_size = size);
                 }
                 name @ (message::FILE_FETCH_ERROR | message::SESSION_BADLY_CONFIGURED) => {
                     return Err(name.into());
@@ -272,7 +364,13 @@ fn split_url(url: &str) -> (&str, &str) {
     url.split_at(url.rfind('/').map_or(0, |slash| slash + 1))
 }
 
-fn describe(node: &Node, file: &FileInfo, urgency: Urgency, lifetime: Duration) -> Session {
+fn describe(
+    node: &Node,
+    file: &FileInfo,
+    urgency: Urgency,
+    coverage: &Coverage,
+    lifetime: Duration,
+) -> Session {
     let (config, mbms, now) = (&node.config.files, &node.config.mbms, node.clock.now());
     let urgent = urgency != Urgency::Normal;
     let mut extension = McExtension::default();
@@ -282,16 +380,20 @@ fn describe(node: &Node, file: &FileInfo, urgency: Urgency, lifetime: Duration) 
     extension.arp_pre_emption_capability = Some(urgent);
     extension.arp_pre_emption_vulnerability = Some(!urgent);
     let mut files = FilesSession::default();
-    files.ingest_mode = Some(IngestMode::Push);
+    files.ingest_mode = Some(if config.ingest == Ingest::Pull {
+        IngestMode::Pull
+    } else {
+        IngestMode::Push
+    });
     files.display_base_url = Some(split_url(&file.url).0.into());
     let mut session = Session::default();
     // A second early, so that a BM-SC whose clock is a little behind starts at once.
     session.session_start = Some(now.seconds().saturating_sub(1));
     session.session_stop = Some((now + lifetime).seconds());
-    session.geographical_area = Some(mbms.service_areas.iter().map(u16::to_string).collect());
+    session.geographical_area = Some(coverage.service_areas.iter().map(u16::to_string).collect());
     session.mc_extension = Some(extension);
     session.files_session = Some(files);
-    session.file_fec = config.repair_percent.map(|percent| {
+    session.file_fec = coverage.plan.repair_percent.map(|percent| {
         let mut fec = FileFec::default();
         fec.repair_percent = Some(percent);
         fec

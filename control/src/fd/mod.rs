@@ -1,27 +1,38 @@
 //! File distribution over HTTP (TS 24.282 10.2), and by the MBMS download method (TS 23.282 7.5.2.10).
 
+mod availability;
 mod broadcast;
 mod config;
 mod offer;
+mod planning;
 mod policy;
+mod termination;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use mbcast_signalling::{Info, Message, RequestType, Service, Warning};
+use mbcast_signalling::{DeferredFile, Info, Message, Part, RequestType, Service, Warning};
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::Notify;
 
-use broadcast::Broadcaster;
-pub use config::FilesConfig;
+pub(crate) use availability::{Ending, close, finished};
+pub(crate) use broadcast::Transfer;
+pub use config::{FilesConfig, Ingest};
+pub(crate) use offer::{available_until, is_small};
+pub(crate) use planning::{Coverage, observe};
 
+use crate::id::Id;
 use crate::node::Node;
+use crate::planner::{AreaLoss, Plan, Planner};
 use crate::procedures::{Contents, Reply};
 use crate::refusal::Refusal;
-use crate::rules::{Disposition, Serial, Template};
+use crate::rules::{Caller, Communication, Disposition, Serial, Template};
 
-/// Distributions that the status lists.
-const RECENT: usize = 64;
+/// Distributions that the status lists, and that the planner still learns from.
+const RECENT: usize = 256;
+/// Entries in a deferred list: what its one-octet count and a SIP MESSAGE can hold.
+const MAX_DEFERRED: u32 = 100;
 
 /// A file that was offered.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -44,52 +55,104 @@ pub struct FileStatus {
     pub broadcast: bool,
     /// The bytes of that broadcast, with FEC, as the BM-SC gave them.
     pub transmission_size: Option<u64>,
+    /// What the planner chose for each area, and why.
+    pub plan: Plan,
+}
+
+struct Recent {
+    status: FileStatus,
+    /// Listeners who have not yet said how they received it, and their areas.
+    observed: HashMap<Id, u16>,
 }
 
 pub(crate) struct Files {
-    broadcaster: Option<Broadcaster>,
-    recent: Mutex<VecDeque<FileStatus>>,
+    broadcaster: Option<broadcast::Broadcaster>,
+    planner: Mutex<Planner>,
+    recent: Mutex<VecDeque<Recent>>,
+    /// Held while offers are being closed, so that each is closed once.
+    closing: tokio::sync::Mutex<()>,
+    /// A new offer may be the next to expire.
+    offered: Notify,
+    notices: termination::Notices,
 }
 
 impl Files {
-    pub(crate) fn new(xmb: Option<mbcast_xmb::Client>) -> Self {
+    pub(crate) fn new(config: &FilesConfig, xmb: Option<mbcast_xmb::Client>) -> Self {
+        let (recent, closing, offered, notices) = Default::default();
+        let planner = Mutex::new(Planner::new(config.min_listeners));
         Self {
-            broadcaster: xmb.map(Broadcaster::new),
-            recent: Mutex::default(),
+            broadcaster: xmb.map(broadcast::Broadcaster::new),
+            planner,
+            recent,
+            closing,
+            offered,
+            notices,
         }
     }
 
-    fn record(&self, status: FileStatus) {
+    /// Notes an offer that has been stored. `broadcast` says whether the BM-SC took what was planned.
+    pub(crate) fn record(
+        &self,
+        offer: &Communication,
+        size: u64,
+        coverage: &Coverage,
+        broadcast: bool,
+    ) {
+        self.offered.notify_one();
+        let status = FileStatus {
+            serial: offer.serial,
+            url: offer.file.clone().unwrap_or_default(),
+            size,
+            recipients: offer.addressed,
+            broadcast,
+            plan: coverage.plan.clone(),
+            ..FileStatus::default()
+        };
+        let observed = if broadcast {
+            coverage.observed()
+        } else {
+            HashMap::new()
+        };
         let mut recent = self.recent.lock();
-        recent.retain(|other| other.serial != status.serial);
+        recent.retain(|other| other.status.serial != status.serial);
         if recent.len() == RECENT {
             recent.pop_front();
         }
-        recent.push_back(status);
+        recent.push_back(Recent { status, observed });
     }
 
-    fn amend(&self, serial: Serial, change: impl FnOnce(&mut FileStatus)) {
+    fn amend(&self, serial: Serial, change: impl FnOnce(&mut Recent)) {
         self.recent
             .lock()
             .iter_mut()
-            .find(|status| status.serial == serial)
+            .rfind(|file| file.status.serial == serial)
             .map(change);
     }
 
     pub(crate) fn status(&self, node: &Node) -> Vec<FileStatus> {
-        let mut files: Vec<_> = self.recent.lock().iter().cloned().collect();
+        let mut files: Vec<_> = self
+            .recent
+            .lock()
+            .iter()
+            .map(|file| file.status.clone())
+            .collect();
         node.read(|state| {
             files.retain_mut(|file| {
-                let entry = state.ledger.get(file.serial);
-                entry
-                    .inspect(|entry| {
-                        file.accepted = entry.reported(Disposition::Accepted);
-                        file.completed = entry.reported(Disposition::Completed);
-                    })
-                    .is_some()
+                let Some(entry) = state.ledger.get(file.serial) else {
+                    return false;
+                };
+                (file.accepted, file.completed) = (
+                    entry.reported(Disposition::Accepted),
+                    entry.reported(Disposition::Completed),
+                );
+                true
             });
         });
         files
+    }
+
+    pub(crate) fn losses(&self, node: &Node) -> Vec<AreaLoss> {
+        self.planner.lock().losses(node.clock.now().to_system())
     }
 
     pub(crate) async fn shutdown(&self) {
@@ -102,6 +165,7 @@ impl Files {
 pub(crate) fn start(node: &Arc<Node>) {
     if let Some(store) = &node.content {
         store.set_policy(Arc::new(policy::Rules(Arc::downgrade(node))));
+        availability::start(node, store.clone());
     }
     if node.files.broadcaster.is_some() {
         node.spawn(broadcast::follow_notifications(node.clone()));
@@ -117,6 +181,8 @@ pub(crate) async fn serve(
     contents.require_service(Service::Fd)?;
     let caller = contents.caller(node)?;
     match (&contents.info.request_type, signalling) {
+        (_, Some(Message::DeferredRequest)) => list_deferred(node, &caller).await,
+        (_, Some(Message::Termination(step))) => termination::serve(node, &caller, step).await,
         // 10.2.1.3.3.
         (Some(RequestType::DiscoveryRequest), _) => {
             let mut info = Info::new(RequestType::DiscoveryResponse);
@@ -126,4 +192,38 @@ pub(crate) async fn serve(
         }
         (_, signalling) => offer::serve(node, &caller, contents, signalling).await,
     }
+}
+
+/// 11.3.
+async fn list_deferred(node: &Node, caller: &Caller) -> Result<Reply, Refusal> {
+    let mut files = Vec::new();
+    for serial in node
+        .store
+        .deferred(&caller.user, node.clock.now(), MAX_DEFERRED)
+        .await?
+    {
+        let Some(stored) = node.store.load(serial).await? else {
+            continue;
+        };
+        let communication = stored.communication;
+        if let Ok(Some(Message::Fd(mut offer))) = communication.template.body().get() {
+            offer.sender = Some(communication.sender.to_string());
+            files.push(DeferredFile::new(
+                communication.group.as_ref().map(Id::to_string),
+                offer,
+            ));
+        }
+    }
+    // An offer too large for the list's length field must not keep the others out.
+    files.retain(|file| {
+        Message::DeferredResponse(vec![file.clone()])
+            .try_encode()
+            .is_ok()
+    });
+    let list = Part::of(&Message::DeferredResponse(files));
+    Ok(Reply::ok().then(
+        caller.device,
+        Service::Fd,
+        Template::new(Info::default(), [list]),
+    ))
 }

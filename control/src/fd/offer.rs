@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use mbcast_content_store::FileInfo;
-use mbcast_signalling::{Delivery, FdSignalling, Message, PayloadType, Warning, mime};
+use mbcast_signalling::{FdSignalling, Message, PayloadType, Warning, mime};
 
-use super::FileStatus;
+use super::Coverage;
 use super::broadcast::Transfer;
 use crate::clock::Time;
 use crate::node::Node;
 use crate::procedures::{Contents, Reply, accepted, deposit};
 use crate::refusal::{Refusal, require};
-use crate::rules::{Admission, Caller, Carrier, Content, Proposal, Start, Template};
+use crate::rules::{Admission, Caller, Carrier, Content, Proposal, Start};
 
 pub(super) async fn serve(
     node: &Arc<Node>,
@@ -51,10 +51,12 @@ pub(super) async fn serve(
         .await?;
     let until = available_until(node, &offer);
     store.keep_until(file.id, until.to_system()).await?;
-    let transfer = match listeners(node, contents, &admission, &file) {
-        Some(listeners) => Transfer::prepare(node, &file, admission.urgency, listeners).await,
-        None => None,
+    let coverage = if file.size == 0 {
+        Coverage::default()
+    } else {
+        Coverage::of(node, &admission, contents.info.delivery)
     };
+    let transfer = Transfer::prepare(node, &file, admission.urgency, &coverage).await;
 
     let mut parts = contents.relayed_parts();
     parts.retain(|part| !part.is(mime::PAYLOAD));
@@ -66,14 +68,10 @@ pub(super) async fn serve(
         part.data = mbcast_signalling::set_mandatory_download(&part.data)?;
     }
     let start = transfer.as_ref().map_or(Start::Now, |transfer| {
-        let parts = parts.iter().chain(&transfer.parts).cloned();
-        Start::Announcing(Arc::new(Template::new(admission.info.clone(), parts)))
+        Start::Announcing(transfer.announcement(admission.info.clone(), &parts))
     });
     let response = accepted(node, &admission);
-    let mut deposits = std::mem::take(&mut admission.audience.deposits);
-    if contents.info.deposit_file == Some(true) && !deposits.contains(&caller.user) {
-        deposits.push(caller.user.clone());
-    }
+    let deposits = admission.take_deposits(contents.info.deposit_file == Some(true));
     let content = Content {
         ids: Some(offer.ids),
         parts,
@@ -84,14 +82,8 @@ pub(super) async fn serve(
         .change(|state, now| Ok::<_, Refusal>(state.accept(now, admission, content, start)))
         .await?;
 
-    node.files.record(FileStatus {
-        serial: communication.serial,
-        url: file.url.clone(),
-        size: file.size,
-        recipients: communication.addressed,
-        broadcast: transfer.is_some(),
-        ..FileStatus::default()
-    });
+    node.files
+        .record(&communication, file.size, &coverage, transfer.is_some());
     if let Some(transfer) = transfer {
         node.spawn(transfer.run(communication.serial, file.clone()));
     }
@@ -122,7 +114,7 @@ async fn find_file(
 }
 
 /// TDC2 (12.4.1).
-fn available_until(node: &Node, offer: &FdSignalling) -> Time {
+pub(crate) fn available_until(node: &Node, offer: &FdSignalling) -> Time {
     let (config, now) = (&node.config.files, node.clock.now());
     let asked = offer
         .metadata
@@ -135,7 +127,8 @@ fn available_until(node: &Node, offer: &FdSignalling) -> Time {
         .min(now + config.max_availability)
 }
 
-fn is_small(node: &Node, admission: &Admission, size: u64) -> bool {
+/// 11.2: whether a file is downloaded without asking.
+pub(crate) fn is_small(node: &Node, admission: &Admission, size: u64) -> bool {
     let of_group = node.read(|state| {
         state
             .directory
@@ -146,35 +139,4 @@ fn is_small(node: &Node, admission: &Admission, size: u64) -> bool {
     of_group
         .or(node.config.files.auto_receive_bytes)
         .is_some_and(|limit| size <= limit)
-}
-
-/// How many devices would receive a broadcast, if the file should be broadcast.
-fn listeners(
-    node: &Node,
-    contents: &Contents,
-    admission: &Admission,
-    file: &FileInfo,
-) -> Option<usize> {
-    let group = admission.group.as_ref()?;
-    // Whoever hears a bearer can read it, so what is not for every member stays off it.
-    if admission.chosen.is_some()
-        || admission.audience.restricted
-        || admission.queued
-        || file.size == 0
-    {
-        return None;
-    }
-    let devices: Vec<_> = node.read(|state| {
-        let users = admission.audience.present.iter();
-        users
-            .flat_map(|user| state.registry.serving(user, Some(group)))
-            .map(|device| device.id)
-            .collect()
-    });
-    match contents.info.delivery {
-        Some(Delivery::Unicast) => None,
-        Some(_) => Some(devices.len()),
-        None => Some(node.mbms.listeners(&devices))
-            .filter(|&count| count >= node.config.files.min_listeners),
-    }
 }

@@ -1,448 +1,306 @@
-//! What is on the bearer, and who hears it.
+//! The zones, and which devices are in each and hear its bearers.
 
-use std::collections::HashSet;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use mbcast_engine::{Attachment, Bearer, Priority, Relay};
-use mbcast_mb2::{ActiveBearer, Arp, BearerSpec, GcsAs, Qos, ServiceArea};
-use mbcast_signalling::{BearerSdp, MbmsUsage, Mcdm, Subchannel, Tmgi};
+use mbcast_engine::{BearerConfig, Destination, Engine};
+use mbcast_mb2::{BearerState, GcsAs};
+use mbcast_signalling::{Ecgi, MbmsUsage};
 
+use super::routing::Session;
+use super::zone::{Up, Zone};
 use super::{BearerStatus, MbmsConfig};
+use crate::clock::Time;
 use crate::id::Id;
-use crate::rules::{DeviceId, Template, Urgency};
+use crate::planner::Mode;
+use crate::rules::{DeviceId, Place, Template};
 
-const BEARER_NAME: &str = "groups";
-/// An Unmap has no acknowledgement, so it is sent this often.
-const UNMAPS: u8 = 3;
-/// Data subchannels take this many addresses in turn, so that none is reused while a client still listens.
-const SUBCHANNELS: u32 = 4096;
+/// A zone's first service area.
+pub(super) type ZoneKey = u16;
 
-struct Up {
-    active: ActiveBearer,
-    tmgi: Tmgi,
-    bearer: Bearer,
-    announcement: Arc<Template>,
-    announced: HashSet<DeviceId>,
-    /// Devices that hear the general purpose subchannel.
-    listeners: HashSet<DeviceId>,
-    /// Unmaps still to be repeated, and how often.
-    unmaps: Vec<(Id, Subchannel, u8)>,
-}
-
-struct Session {
-    id: String,
-    group: Id,
-    relay: Arc<Relay>,
-    tell: Box<dyn Fn(DeviceId, bool) + Send>,
-    urgency: Urgency,
-    members: HashSet<DeviceId>,
-    /// Members that hear the bearer.
-    in_reach: usize,
-    /// Members that have reported this session, and get no unicast.
-    listening: HashSet<DeviceId>,
-    mapped: Option<(Subchannel, Attachment)>,
-}
-
-impl Session {
-    fn set_listening(&mut self, device: DeviceId, on: bool) {
-        if if on {
-            self.listening.insert(device)
-        } else {
-            self.listening.remove(&device)
-        } {
-            (self.tell)(device, on);
-        }
-    }
-
-    /// Back to unicast.
-    fn unmap(&mut self) -> Option<Subchannel> {
-        self.listening
-            .drain()
-            .for_each(|device| (self.tell)(device, false));
-        self.mapped.take().map(|(subchannel, _)| subchannel)
-    }
-}
+/// An announcement or a cancellation, and who is to get it.
+pub(super) type Notice = (Vec<DeviceId>, Template);
 
 pub(super) struct Air {
-    config: MbmsConfig,
-    gcs: GcsAs,
-    up: Option<Up>,
-    problem: String,
-    /// Oldest first. A Map names only a group, so only one of a group's sessions is mapped at a time.
-    sessions: Vec<Session>,
-    next_subchannel: u32,
-    ssrc: u32,
+    pub(super) config: MbmsConfig,
+    pub(super) gcs: Option<GcsAs>,
+    engine: Engine,
+    cells: HashMap<String, u16>,
+    pub(super) zones: BTreeMap<ZoneKey, Zone>,
+    by_area: HashMap<u16, ZoneKey>,
+    /// The devices that take announcements, with the service area that each has reported.
+    places: HashMap<DeviceId, Option<u16>>,
+    /// Oldest first.
+    pub(super) sessions: Vec<Session>,
+    /// The areas where the operator has made the choice.
+    pub(super) modes: HashMap<u16, Mode>,
+    pub(super) next_subchannel: u32,
+    pub(super) outbox: Vec<Notice>,
 }
 
 impl Air {
-    pub(super) fn new(config: MbmsConfig, gcs: GcsAs) -> Self {
-        let problem = "waiting for the BM-SC".into();
-        Self {
+    pub(super) fn new(config: MbmsConfig, gcs: Option<GcsAs>, engine: Engine, now: Time) -> Self {
+        let cells = config
+            .cells
+            .iter()
+            .filter_map(|(cell, area)| Some((cell.parse::<Ecgi>().ok()?.to_string(), *area)));
+        let standing: Vec<_> = config
+            .standing_areas()
+            .filter(|_| gcs.is_some())
+            .cloned()
+            .collect();
+        let (zones, by_area, places, sessions, modes, outbox) = Default::default();
+        let cells = cells.collect();
+        let mut air = Self {
             config,
             gcs,
-            up: None,
-            problem,
-            sessions: Vec::new(),
+            engine,
+            cells,
+            zones,
+            by_area,
+            places,
+            sessions,
+            modes,
             next_subchannel: 0,
-            ssrc: rand::random(),
+            outbox,
+        };
+        standing
+            .into_iter()
+            .for_each(|areas| air.add_zone(areas, true, now));
+        air
+    }
+
+    pub(super) fn add_zone(&mut self, areas: Vec<u16>, standing: bool, now: Time) {
+        let key = areas[0];
+        self.by_area.extend(areas.iter().map(|&area| (area, key)));
+        self.zones
+            .insert(key, Zone::new(&self.config, areas, standing, now));
+        self.request(key, 0);
+    }
+
+    /// Asks the BM-SC for a bearer as it should now be.
+    pub(super) fn request(&self, key: ZoneKey, index: usize) {
+        if let Some((gcs, zone)) = self.gcs.as_ref().zip(self.zones.get(&key))
+            && let Some(spec) = zone.spec(&self.config, &zone.slots[index])
+        {
+            gcs.set_bearer(&zone.slots[index].name, spec);
         }
     }
 
-    /// Asks the BM-SC for the bearer, with the priority of the most urgent session on it.
-    pub(super) fn request_bearer(&self) {
-        let config = &self.config;
-        let urgent = self
-            .sessions
+    /// TS 23.282 7.7.2.2.2.2 step 7: unannounces a bearer, then deactivates it. The zone goes with its first.
+    pub(super) fn release(&mut self, key: ZoneKey, index: usize) {
+        self.lower(key, index, String::new());
+        let Some(zone) = self.zones.get_mut(&key) else {
+            return;
+        };
+        let slot = zone.slots.remove(index);
+        self.gcs
             .iter()
-            .any(|session| session.urgency != Urgency::Normal);
-        let arp = Arp::new(
-            if urgent {
-                config.emergency_arp
-            } else {
-                config.arp
-            },
-            urgent,
-            !urgent,
-        );
-        // The configuration has been checked.
-        if let (Ok(area), Ok(arp)) = (ServiceArea::new(config.service_areas.clone()), arp) {
-            self.gcs.set_bearer(
-                BEARER_NAME,
-                BearerSpec::new(area, Qos::new(config.qci, config.rate).with_arp(arp)),
+            .for_each(|gcs| gcs.remove_bearer(&slot.name));
+        if index == 0 {
+            self.zones.remove(&key);
+            self.by_area.retain(|_, zone| *zone != key);
+        }
+    }
+
+    /// While a bearer is down its traffic goes by unicast. When it is back, it is announced anew.
+    pub(super) fn handle_state(&mut self, name: &str, state: BearerState) {
+        let position = |(key, zone): (&ZoneKey, &Zone)| {
+            Some((*key, zone.slots.iter().position(|slot| slot.name == name)?))
+        };
+        let Some((key, index)) = self.zones.iter().find_map(position) else {
+            return;
+        };
+        let active = match state {
+            BearerState::Up(active) => active,
+            BearerState::Down(reason) => return self.lower(key, index, reason.to_string()),
+        };
+        let slot = &self.zones[&key].slots[index];
+        if slot
+            .up
+            .as_ref()
+            .is_some_and(|up| (up.active.tmgi, up.active.address) == (active.tmgi, active.address))
+        {
+            return;
+        }
+        let bearer = match self.engine.bearer(
+            BearerConfig::new(Destination::Tunnel(vec![active.address])).rate(slot.rate.into()),
+        ) {
+            Ok(bearer) => bearer,
+            Err(error) => {
+                return self.lower(key, index, format!("cannot send to the BM-SC: {error}"));
+            }
+        };
+        self.lower(key, index, String::new());
+        tracing::info!(tmgi = %active.tmgi, area = key, "an MBMS bearer is up");
+        let devices = self.devices_in(key);
+        if let Some(zone) = self.zones.get_mut(&key) {
+            zone.slots[index].up = Some(Up {
+                active,
+                bearer,
+                listeners: Default::default(),
+            });
+            self.outbox.extend(
+                zone.announcement(&self.config, index)
+                    .map(|template| (devices, template)),
             );
         }
     }
 
-    pub(super) fn is_up_as(&self, active: &ActiveBearer) -> bool {
-        self.up
-            .as_ref()
-            .is_some_and(|up| (up.active.tmgi, up.active.address) == (active.tmgi, active.address))
-    }
-
-    pub(super) fn raise(
-        &mut self,
-        active: ActiveBearer,
-        bearer: Bearer,
-        announcement: Arc<Template>,
-    ) {
-        let (tmgi, announced, listeners) = (
-            active.tmgi.to_bytes().into(),
-            HashSet::new(),
-            HashSet::new(),
-        );
-        self.up = Some(Up {
-            active,
-            tmgi,
-            bearer,
-            announcement,
-            announced,
-            listeners,
-            unmaps: Vec::new(),
-        });
-    }
-
-    /// Returns the TMGI that was up, and the devices that know of it.
-    pub(super) fn lower(&mut self, problem: String) -> Option<(Tmgi, Vec<DeviceId>)> {
-        self.problem = problem;
-        for session in &mut self.sessions {
-            session.unmap();
-            session.in_reach = 0;
+    pub(super) fn lower(&mut self, key: ZoneKey, index: usize, problem: String) {
+        self.unmap_bearer(key, index);
+        let devices = self.devices_in(key);
+        if let Some(zone) = self.zones.get_mut(&key) {
+            zone.slots[index].problem = problem;
+            self.outbox.extend(
+                zone.slots[index]
+                    .up
+                    .take()
+                    .map(|up| (devices, up.cancellation())),
+            );
         }
-        self.up
-            .take()
-            .map(|up| (up.tmgi, up.announced.into_iter().collect()))
     }
 
-    pub(super) fn announcement_for(&self, device: DeviceId) -> Option<Arc<Template>> {
-        self.up
-            .as_ref()
-            .filter(|up| !up.announced.contains(&device))
-            .map(|up| up.announcement.clone())
+    fn devices_in(&self, key: ZoneKey) -> Vec<DeviceId> {
+        self.places
+            .keys()
+            .copied()
+            .filter(|&device| self.zone_of(device) == Some(key))
+            .collect()
     }
 
-    pub(super) fn note_announced(&mut self, devices: &[DeviceId]) {
-        self.up
-            .iter_mut()
-            .for_each(|up| up.announced.extend(devices));
+    pub(super) fn area_of(&self, device: DeviceId) -> Option<u16> {
+        *self.places.get(&device)?
+    }
+
+    pub(super) fn zone_of(&self, device: DeviceId) -> Option<ZoneKey> {
+        let usual = self.config.bearer.then_some(self.config.service_areas[0]);
+        self.by_area
+            .get(&self.places.get(&device)?.or(usual)?)
+            .copied()
+    }
+
+    /// Puts a device where it says it is, and tells it of the bearers there.
+    pub(super) fn locate(&mut self, device: DeviceId, place: Option<&Place>) {
+        let area = place.and_then(|place| {
+            place
+                .service_area
+                .or_else(|| self.cells.get(place.cell.as_ref()?).copied())
+        });
+        let before = self.zone_of(device);
+        self.places.insert(device, area);
+        let after = self.zone_of(device);
+        self.recount(device);
+        if before == after {
+            return;
+        }
+        if let Some(zone) = before.and_then(|key| self.zones.get_mut(&key)) {
+            for up in zone.slots.iter_mut().filter_map(|slot| slot.up.as_mut()) {
+                up.listeners.remove(&device);
+                self.outbox.push((vec![device], up.cancellation()));
+            }
+        }
+        self.deafen(device, |_| true);
+        if let Some(zone) = after.and_then(|key| self.zones.get(&key)) {
+            let announcements =
+                (0..zone.slots.len()).filter_map(|index| zone.announcement(&self.config, index));
+            self.outbox
+                .extend(announcements.map(|template| (vec![device], template)));
+        }
     }
 
     pub(super) fn forget(&mut self, device: DeviceId) {
-        self.set_hearing(device, false);
-        if let Some(up) = &mut self.up {
-            up.announced.remove(&device);
-        }
-    }
-
-    pub(super) fn count_listeners(&self, devices: &[DeviceId]) -> usize {
-        devices.iter().filter(|&&device| self.hears(device)).count()
-    }
-
-    fn hears(&self, device: DeviceId) -> bool {
-        self.up
-            .as_ref()
-            .is_some_and(|up| up.listeners.contains(&device))
-    }
-
-    /// TS 24.282 19.2.3. A report about a bearer that is gone changes nothing.
-    pub(super) fn handle_usage(&mut self, device: DeviceId, usage: &MbmsUsage) {
-        let Some(tmgi) = self.up.as_ref().map(|up| up.tmgi) else {
-            return;
-        };
-        // A TMGI may be written without its PLMN.
-        let ours = |tmgis: &[Tmgi]| {
-            tmgis
-                .iter()
-                .any(|other| tmgi.as_bytes().starts_with(other.as_bytes()))
-        };
-        for status in usage.listening.iter().filter(|status| ours(&status.tmgis)) {
-            let named = status
-                .session
-                .as_deref()
-                .and_then(|uri| Id::parse(uri.trim_matches(['<', '>'])));
-            let session = self
-                .sessions
+        if let Some(zone) = self
+            .zone_of(device)
+            .and_then(|key| self.zones.get_mut(&key))
+        {
+            zone.slots
                 .iter_mut()
-                .find(|session| named.as_ref().and_then(Id::user_part) == Some(&session.id));
-            if let Some(session) = session
-                .filter(|session| session.mapped.is_some() && session.members.contains(&device))
-            {
-                session.set_listening(device, status.listening);
-            }
-            if status.session.is_none() || status.general_purpose == Some(true) {
-                self.set_hearing(device, status.listening);
-            }
+                .filter_map(|slot| slot.up.as_mut())
+                .for_each(|up| _ = up.listeners.remove(&device));
         }
-        // A device whose bearer is about to be suspended moves to unicast before it misses anything.
-        if usage
-            .suspensions
-            .iter()
-            .any(|status| status.suspending && ours(&status.suspended))
-        {
-            self.set_hearing(device, false);
-        } else if usage
-            .suspensions
-            .iter()
-            .any(|status| !status.suspending && ours(&status.suspended))
-        {
-            self.set_hearing(device, true);
-        }
+        self.places.remove(&device);
+        self.deafen(device, |_| true);
+        self.recount(device);
     }
 
-    fn set_hearing(&mut self, device: DeviceId, on: bool) {
-        let Some(up) = &mut self.up else { return };
-        let changed = if on {
-            up.listeners.insert(device)
-        } else {
-            up.listeners.remove(&device)
-        };
-        for session in self
-            .sessions
-            .iter_mut()
-            .filter(|session| session.members.contains(&device))
-        {
-            if changed {
-                session.in_reach = if on {
-                    session.in_reach + 1
-                } else {
-                    session.in_reach - 1
-                };
-            }
-            if !on {
-                session.set_listening(device, false);
-            }
-        }
-        self.rearrange();
-    }
-
-    pub(super) fn add_session(
-        &mut self,
-        id: &str,
-        group: Id,
-        relay: Arc<Relay>,
-        tell: Box<dyn Fn(DeviceId, bool) + Send>,
-    ) {
-        let (members, listening) = Default::default();
-        let urgency = Urgency::Normal;
-        self.sessions.push(Session {
-            id: id.into(),
-            group,
-            relay,
-            tell,
-            urgency,
-            members,
-            in_reach: 0,
-            listening,
-            mapped: None,
-        });
-    }
-
-    pub(super) fn remove_session(&mut self, id: &str) {
-        if let Some(index) = self.sessions.iter().position(|session| session.id == id) {
-            self.unmap(index);
-            if self.sessions.remove(index).urgency != Urgency::Normal {
-                self.request_bearer();
-            }
-            self.rearrange();
-        }
-    }
-
-    pub(super) fn set_member(&mut self, id: &str, device: DeviceId, member: bool) {
-        let hears = usize::from(self.hears(device));
-        let Some(session) = self.sessions.iter_mut().find(|session| session.id == id) else {
+    /// TS 24.282 19.2.3. A report about a bearer that is gone, or elsewhere, changes nothing.
+    pub(super) fn handle_usage(&mut self, device: DeviceId, usage: &MbmsUsage) {
+        let Some(key) = self.zone_of(device) else {
             return;
         };
-        if member && session.members.insert(device) {
-            session.in_reach += hears;
-        } else if !member && session.members.remove(&device) {
-            session.in_reach -= hears;
-            session.listening.remove(&device);
-        }
-        self.rearrange();
-    }
-
-    pub(super) fn reaches(&self, id: &str, device: DeviceId) -> bool {
-        self.hears(device)
-            && self
-                .sessions
+        for index in 0..self.zones[&key].slots.len() {
+            let Some(up) = &self.zones[&key].slots[index].up else {
+                continue;
+            };
+            let (tmgi, mut hears) = (up.tmgi(), None);
+            // A device whose bearer is about to be suspended moves to unicast before it misses anything.
+            let suspension = usage
+                .suspensions
                 .iter()
-                .any(|session| session.id == id && session.mapped.is_some())
-    }
-
-    pub(super) fn set_urgency(&mut self, id: &str, urgency: Urgency) {
-        if let Some(session) = self
-            .sessions
-            .iter_mut()
-            .find(|session| session.id == id && session.urgency != urgency)
-        {
-            session.urgency = urgency;
-            self.request_bearer();
-        }
-    }
-
-    /// Maps each session that enough members would hear, and unmaps one that nobody does.
-    fn rearrange(&mut self) {
-        for index in 0..self.sessions.len() {
-            let session = &self.sessions[index];
-            let taken = || {
-                self.sessions
-                    .iter()
-                    .any(|other| other.group == session.group && other.mapped.is_some())
-            };
-            if session.mapped.is_some() && session.in_reach == 0 {
-                self.unmap(index);
-            } else if session.mapped.is_none()
-                && session.in_reach >= self.config.min_listeners
-                && !taken()
-            {
-                self.map(index);
+                .find(|status| up.is_among(&status.suspended));
+            let reports: Vec<_> = usage
+                .listening
+                .iter()
+                .filter(|status| up.is_among(&status.tmgis))
+                .collect();
+            for status in reports {
+                if let Some(session) = status
+                    .session
+                    .as_deref()
+                    .and_then(|uri| Id::parse(uri.trim_matches(['<', '>'])))
+                {
+                    self.set_listening(
+                        session.user_part().unwrap_or_default(),
+                        (key, tmgi),
+                        device,
+                        status.listening,
+                    );
+                }
+                if status.session.is_none() || status.general_purpose == Some(status.listening) {
+                    hears = Some(status.listening);
+                }
+            }
+            if let Some(hears) = suspension.map(|status| !status.suspending).or(hears) {
+                self.set_hearing(key, index, device, hears);
             }
         }
     }
 
-    fn map(&mut self, index: usize) {
-        let (Some(up), session) = (&mut self.up, &mut self.sessions[index]) else {
+    fn set_hearing(&mut self, key: ZoneKey, index: usize, device: DeviceId, hears: bool) {
+        let Some(up) = self
+            .zones
+            .get_mut(&key)
+            .and_then(|zone| zone.slots[index].up.as_mut())
+        else {
             return;
         };
-        let address = SocketAddr::new(
-            offset(self.config.data.ip(), self.next_subchannel),
-            self.config.data.port(),
-        );
-        self.next_subchannel = (self.next_subchannel + 1) % SUBCHANNELS;
-        let attach = |flow| {
-            session
-                .relay
-                .attach(
-                    &up.bearer,
-                    mbcast_engine::Subchannel::new(flow).ssrc(rand::random()),
-                )
-                .ok()
-        };
-        // The engine refuses only what is closing. The session then stays on unicast.
-        let Some(attachment) = self.config.flow_to(address).and_then(attach) else {
-            return;
-        };
-        let subchannel = Subchannel {
-            tmgi: up.tmgi,
-            line: BearerSdp::new(self.config.control).data_line,
-            address,
-        };
-        let map = Mcdm::Map {
-            group: session.group.to_string(),
-            subchannel,
-        };
-        up.unmaps.retain(|(group, ..)| *group != session.group);
-        session.mapped = Some((subchannel, attachment));
-        self.transmit(&map);
+        let tmgi = up.tmgi();
+        if hears {
+            up.listeners.insert(device);
+        } else {
+            up.listeners.remove(&device);
+            // Without the general purpose subchannel a device hears no session at all.
+            self.deafen(device, |used| index == 0 || used == tmgi);
+        }
+        self.recount(device);
     }
 
-    fn unmap(&mut self, index: usize) {
-        let session = &mut self.sessions[index];
-        if let (Some(subchannel), Some(up)) = (session.unmap(), &mut self.up) {
-            up.unmaps
-                .push((session.group.clone(), subchannel, UNMAPS - 1));
-            let unmap = Mcdm::Unmap {
-                group: session.group.to_string(),
-                subchannel: Some(subchannel),
-            };
-            self.transmit(&unmap);
+    /// Where a device would receive a file's broadcast. It is taken to be in coverage if it hears a
+    /// bearer, or has given its area and there is no bearer there that it might have heard.
+    pub(super) fn coverage(&self, device: DeviceId) -> Option<Arc<[u16]>> {
+        let zone = self
+            .zone_of(device)
+            .and_then(|key| self.zones.get(&key))
+            .filter(|zone| zone.anchor().is_some());
+        match (self.area_of(device), zone) {
+            (_, Some(zone)) if !zone.is_heard_by(device) => None,
+            (Some(area), zone) => (zone.is_some() || self.config.dynamic).then(|| [area].into()),
+            (None, zone) => Some(zone?.areas[..].into()),
         }
     }
 
-    /// Sends every Map again, for those who lost it or joined late, and the Unmaps that are due.
-    pub(super) fn repeat(&mut self) {
-        let mut messages = Vec::new();
-        for session in &self.sessions {
-            let map = |(subchannel, _): &(Subchannel, _)| Mcdm::Map {
-                group: session.group.to_string(),
-                subchannel: *subchannel,
-            };
-            messages.extend(session.mapped.as_ref().map(map));
-        }
-        if let Some(up) = &mut self.up {
-            up.unmaps.retain_mut(|(group, subchannel, left)| {
-                messages.push(Mcdm::Unmap {
-                    group: group.to_string(),
-                    subchannel: Some(*subchannel),
-                });
-                *left -= 1;
-                *left > 0
-            });
-        }
-        messages.iter().for_each(|message| self.transmit(message));
-    }
-
-    /// Control goes ahead of all data. What finds the queue full is counted by the engine, and repeated.
-    fn transmit(&self, message: &Mcdm) {
-        let flow = self.config.flow_to(self.config.control);
-        if let (Some(up), Some(flow), Ok(packet)) = (&self.up, flow, message.encode(self.ssrc)) {
-            let _ = up.bearer.try_send(&flow, Priority::Emergency, &packet);
-        }
-    }
-
-    pub(super) fn status(&self) -> BearerStatus {
-        let mapped = self
-            .sessions
-            .iter()
-            .filter(|session| session.mapped.is_some());
-        let stats = self.up.as_ref().map(|up| up.bearer.stats());
-        BearerStatus {
-            tmgi: self.up.as_ref().map(|up| up.tmgi.to_string()),
-            active: self.up.is_some(),
-            problem: self.up.is_none().then(|| self.problem.clone()),
-            service_areas: self.config.service_areas.clone(),
-            rate: self.config.rate,
-            listeners: self.up.as_ref().map_or(0, |up| up.listeners.len()),
-            groups: mapped.map(|session| session.group.to_string()).collect(),
-            packets: stats.as_ref().map_or(0, |stats| stats.packets),
-            bytes: stats.as_ref().map_or(0, |stats| stats.bytes),
-        }
-    }
-}
-
-fn offset(base: IpAddr, by: u32) -> IpAddr {
-    match base {
-        IpAddr::V4(base) => Ipv4Addr::from_bits(base.to_bits().wrapping_add(by)).into(),
-        IpAddr::V6(base) => Ipv6Addr::from_bits(base.to_bits().wrapping_add(by.into())).into(),
+    pub(super) fn status(&self) -> Vec<BearerStatus> {
+        self.zones.values().flat_map(Zone::status).collect()
     }
 }

@@ -1,28 +1,32 @@
-//! MBMS over MB2: the bearer, its announcement, who hears it, and the sessions mapped onto it
+//! MBMS over MB2: bearers, their announcement, who hears them, and the sessions mapped onto them
 //! (TS 24.282 19, TS 24.582 6.5).
 
 mod air;
 mod config;
+mod routing;
+mod zone;
 
 use std::sync::Arc;
 
-use mbcast_engine::{BearerConfig, Destination, Relay};
-use mbcast_mb2::{BearerState, GcsAs};
-use mbcast_signalling::{Announcement, BearerSdp, Info, MbmsUsage, Part, Service};
+use mbcast_engine::{Engine, Relay};
+use mbcast_mb2::GcsAs;
+use mbcast_signalling::{MbmsUsage, Service};
 use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
+use tokio::sync::Notify;
 
 use air::Air;
 pub use config::MbmsConfig;
+use routing::Session;
 
-use crate::Config;
+use crate::clock::Clock;
 use crate::id::Id;
 use crate::node::Node;
-use crate::rules::{DeviceId, Event, Template, Urgency};
+use crate::rules::{DeviceId, Event, Urgency};
 
 /// An MB2 bearer.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct BearerStatus {
@@ -32,6 +36,14 @@ pub struct BearerStatus {
     pub active: bool,
     /// Why it is not.
     pub problem: Option<String>,
+    /// Whether it was established on demand, and goes when idle.
+    pub dynamic: bool,
+    /// Whether it has the general purpose subchannel.
+    pub control: bool,
+    /// Whether sessions may be mapped onto it.
+    pub data: bool,
+    /// Whether its priority is raised for an emergency or imminent peril.
+    pub urgent: bool,
     /// Where it is broadcast.
     pub service_areas: Vec<u16>,
     /// Its guaranteed rate in bit/s.
@@ -46,27 +58,60 @@ pub struct BearerStatus {
     pub bytes: u64,
 }
 
+/// How a session reaches one area, and why.
+#[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct SessionChoice {
+    session: String,
+    group: String,
+    service_areas: Vec<u16>,
+    devices: usize,
+    listeners: usize,
+    broadcast: bool,
+    reason: &'static str,
+}
+
+struct Shared {
+    air: Mutex<Air>,
+    clock: Clock,
+    /// Has the task rearrange the sessions and send what is in the outbox.
+    stirred: Notify,
+}
+
+impl Shared {
+    fn change<T>(&self, change: impl FnOnce(&mut Air) -> T) -> T {
+        let outcome = change(&mut self.air.lock());
+        self.stirred.notify_one();
+        outcome
+    }
+}
+
 pub(crate) struct Mbms {
     gcs: Option<GcsAs>,
-    /// `None` where no bearer is wanted.
-    air: Option<Arc<Mutex<Air>>>,
+    shared: Arc<Shared>,
 }
 
 /// A session's claim to broadcast. The group is unmapped when it is dropped.
 pub(crate) struct Mapping {
-    air: Arc<Mutex<Air>>,
+    shared: Arc<Shared>,
     session: String,
 }
 
 impl Mbms {
-    pub(crate) fn new(config: &Config, gcs: Option<GcsAs>) -> Self {
-        let air = gcs
-            .clone()
-            .filter(|_| config.mbms.bearer)
-            .map(|gcs| Air::new(config.mbms.clone(), gcs));
+    pub(crate) fn new(
+        config: &MbmsConfig,
+        gcs: Option<GcsAs>,
+        engine: Engine,
+        clock: Clock,
+    ) -> Self {
+        let air = Mutex::new(Air::new(config.clone(), gcs.clone(), engine, clock.now()));
         Self {
             gcs,
-            air: air.map(|air| Arc::new(Mutex::new(air))),
+            shared: Arc::new(Shared {
+                air,
+                clock,
+                stirred: Notify::new(),
+            }),
         }
     }
 
@@ -79,49 +124,76 @@ impl Mbms {
         relay: Arc<Relay>,
         listening: impl Fn(DeviceId, bool) + Send + 'static,
     ) -> Option<Mapping> {
-        let air = self.air.clone()?;
-        air.lock()
-            .add_session(session, group.clone(), relay, Box::new(listening));
+        self.gcs.as_ref()?;
+        self.shared.change(|air| {
+            air.sessions.push(Session::new(
+                session,
+                group.clone(),
+                relay,
+                Box::new(listening),
+            ))
+        });
         Some(Mapping {
-            air,
+            shared: self.shared.clone(),
             session: session.into(),
         })
     }
 
-    /// How many of `devices` have reported that they hear a bearer.
-    pub(crate) fn listeners(&self, devices: &[DeviceId]) -> usize {
-        self.air
-            .as_ref()
-            .map_or(0, |air| air.lock().count_listeners(devices))
+    /// For each device, the service areas in which it would receive a file's broadcast, if any.
+    pub(crate) fn coverage(
+        &self,
+        devices: impl Iterator<Item = DeviceId>,
+    ) -> Vec<Option<Arc<[u16]>>> {
+        let air = self.shared.air.lock();
+        devices.map(|device| air.coverage(device)).collect()
     }
 
     pub(crate) fn handle_usage(&self, device: DeviceId, usage: &MbmsUsage) {
-        self.air
-            .iter()
-            .for_each(|air| air.lock().handle_usage(device, usage));
+        self.shared.change(|air| air.handle_usage(device, usage));
     }
 
     pub(crate) fn follow(&self, node: &Node, event: &Event) {
-        let Some(air) = &self.air else { return };
-        let device = match *event {
-            Event::Unreachable(device) => return air.lock().forget(device),
+        match *event {
+            Event::Unreachable(device) => self.shared.change(|air| air.forget(device)),
             Event::Reachable(device) => {
-                air.lock().forget(device);
-                device
+                self.shared.change(|air| air.forget(device));
+                self.locate(node, device);
             }
-            Event::Moved(device) => device,
-            _ => return,
-        };
-        let announcement = air.lock().announcement_for(device);
-        if let Some(template) = announcement
-            && announce(node, &[device], &template)
-        {
-            air.lock().note_announced(&[device]);
+            Event::Moved(device) => self.locate(node, device),
+            Event::Overridden => {
+                let modes = node.read(|state| {
+                    state
+                        .overrides
+                        .iter()
+                        .map(|(area, set)| (*area, set.delivery))
+                        .collect()
+                });
+                self.shared.change(|air| air.modes = modes);
+            }
+            _ => {}
         }
     }
 
+    /// A plain SIP tool in lab mode gives neither a client ID nor a location, and is left in peace.
+    fn locate(&self, node: &Node, id: DeviceId) {
+        let place = node.read(|state| {
+            let device = state
+                .registry
+                .get(id)
+                .filter(|device| device.binding.flow.is_some())?;
+            (device.binding.named || device.place.is_some()).then(|| device.place.clone())
+        });
+        place
+            .into_iter()
+            .for_each(|place| self.shared.change(|air| air.locate(id, place.as_ref())));
+    }
+
     pub(crate) fn status(&self) -> Vec<BearerStatus> {
-        self.air.iter().map(|air| air.lock().status()).collect()
+        self.shared.air.lock().status()
+    }
+
+    pub(crate) fn choices(&self) -> Vec<SessionChoice> {
+        self.shared.air.lock().choices()
     }
 
     pub(crate) fn register_metrics(&self, registry: &mut Registry) {
@@ -131,9 +203,13 @@ impl Mbms {
     }
 
     pub(crate) async fn shutdown(&self) {
-        self.air
-            .iter()
-            .for_each(|air| drop(air.lock().lower("the server has stopped".into())));
+        self.shared
+            .air
+            .lock()
+            .zones
+            .values_mut()
+            .flat_map(|zone| &mut zone.slots)
+            .for_each(|slot| slot.up = None);
         if let Some(gcs) = &self.gcs {
             gcs.shutdown().await;
         }
@@ -141,133 +217,80 @@ impl Mbms {
 }
 
 impl Mapping {
+    fn change(&self, change: impl FnOnce(&mut Session)) {
+        self.shared
+            .change(|air| air.session(&self.session).map(change));
+    }
+
     pub(crate) fn add(&self, device: DeviceId) {
-        self.air.lock().set_member(&self.session, device, true);
+        self.change(|session| session.set_member(device, true));
     }
 
     pub(crate) fn remove(&self, device: DeviceId) {
-        self.air.lock().set_member(&self.session, device, false);
+        self.change(|session| session.set_member(device, false));
+    }
+
+    pub(crate) fn set_urgency(&self, urgency: Urgency) {
+        self.change(|session| session.urgency = urgency);
+    }
+
+    /// Maps the session now, rather than in a moment, so that [`reaches`](Self::reaches) is current.
+    pub(crate) fn settle(&self) {
+        self.shared
+            .change(|air| air.rearrange(self.shared.clock.now()));
     }
 
     /// Whether the session is on a bearer that the device hears, so that its report is to be expected.
     pub(crate) fn reaches(&self, device: DeviceId) -> bool {
-        self.air.lock().reaches(&self.session, device)
-    }
-
-    pub(crate) fn set_urgency(&self, urgency: Urgency) {
-        self.air.lock().set_urgency(&self.session, urgency);
+        self.shared.air.lock().reaches(&self.session, device)
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        self.air.lock().remove_session(&self.session);
+        self.shared.change(|air| air.remove_session(&self.session));
     }
 }
 
 pub(crate) fn start(node: &Arc<Node>) {
-    let (Some(gcs), Some(air)) = (node.mbms.gcs.clone(), node.mbms.air.clone()) else {
-        return;
-    };
-    air.lock().request_bearer();
-    node.spawn(follow_bearer(node.clone(), gcs, air.clone()));
-    let interval = node.config.timers.map_repeat;
-    node.spawn(async move {
-        loop {
-            tokio::time::sleep(interval).await;
-            air.lock().repeat();
-        }
-    });
-}
-
-/// While the bearer is down all traffic goes by unicast. When it is back, it is announced anew.
-async fn follow_bearer(node: Arc<Node>, gcs: GcsAs, air: Arc<Mutex<Air>>) {
-    let config = &node.config.mbms;
-    while let Some((_, state)) = gcs.next_change().await {
-        let (active, problem) = match state {
-            BearerState::Up(active) => (Some(active), String::new()),
-            BearerState::Down(reason) => (None, reason.to_string()),
-        };
-        if active
-            .as_ref()
-            .is_some_and(|active| air.lock().is_up_as(active))
-        {
-            continue;
-        }
-        let lowered = air.lock().lower(problem);
-        if let Some((tmgi, devices)) = lowered {
-            // 19.2.2: an announcement without service areas cancels.
-            announce(
-                &node,
-                &devices,
-                &Template::new(
-                    Info::default(),
-                    [Part::of(&MbmsUsage::from(Announcement::new(tmgi)))],
-                ),
-            );
-        }
-        let Some(active) = active else { continue };
-        let bearer = match node.engine.bearer(
-            BearerConfig::new(Destination::Tunnel(vec![active.address])).rate(config.rate.into()),
-        ) {
-            Ok(bearer) => bearer,
-            Err(error) => {
-                tracing::warn!(%error, "the engine cannot send to the BM-SC");
-                air.lock().lower(error.to_string());
-                continue;
-            }
-        };
-        tracing::info!(tmgi = %active.tmgi, "the MBMS bearer is up");
-        let template = Arc::new(announcement(config, &active));
-        air.lock().raise(active, bearer, template.clone());
-        let devices: Vec<_> = node.read(|state| {
-            state
-                .registry
-                .all()
-                .filter(|device| wants_announcements(device))
-                .map(|device| device.id)
-                .collect()
-        });
-        air.lock().note_announced(&devices);
-        announce(&node, &devices, &template);
+    let devices: Vec<_> = node.read(|state| state.registry.all().map(|device| device.id).collect());
+    devices
+        .into_iter()
+        .for_each(|device| node.mbms.locate(node, device));
+    node.mbms.follow(node, &Event::Overridden);
+    if let Some(gcs) = node.mbms.gcs.clone() {
+        node.spawn(run(node.clone(), gcs));
     }
 }
 
-/// 19.2.2.
-fn announcement(config: &MbmsConfig, active: &mbcast_mb2::ActiveBearer) -> Template {
-    let sdp = BearerSdp::new(config.control);
-    let mut announcement = Announcement::new(active.tmgi.to_bytes().into());
-    announcement.qci = Some(config.qci);
-    announcement.frequency = active
-        .frequencies
-        .first()
-        .map(|&frequency| frequency.into());
-    announcement.service_areas = config.service_areas.clone();
-    announcement.control_line = Some(sdp.control_line);
-    announcement.report_suspension = Some(true);
-    let sdp = Part::of(&sdp).with_header("Content-Disposition", "render");
-    Template::new(
-        Info::default(),
-        [sdp, Part::of(&MbmsUsage::from(announcement))],
-    )
-}
-
-/// A plain SIP tool in lab mode gives neither a client ID nor a location, and is left in peace.
-fn wants_announcements(device: &crate::rules::Device) -> bool {
-    device.binding.named || device.place.is_some()
-}
-
-/// Returns whether anything was sent.
-fn announce(node: &Node, devices: &[DeviceId], template: &Template) -> bool {
-    let targets: Vec<_> = node.read(|state| {
-        let devices = devices.iter().filter_map(|&id| state.registry.get(id));
-        devices
-            .filter(|device| wants_announcements(device))
-            .filter_map(|device| device.target())
-            .collect()
-    });
-    targets
-        .iter()
-        .for_each(|target| node.tell(target, Service::Base, template));
-    !targets.is_empty()
+async fn run(node: Arc<Node>, gcs: GcsAs) {
+    let (shared, clock) = (&node.mbms.shared, node.clock);
+    let mut next_repeat = clock.now();
+    loop {
+        tokio::select! {
+            Some((name, state)) = gcs.next_change() => shared.air.lock().handle_state(&name, state),
+            () = shared.stirred.notified() => {}
+            () = tokio::time::sleep_until(clock.instant(next_repeat)) => {}
+        }
+        let notices = {
+            let (mut air, now) = (shared.air.lock(), clock.now());
+            if now >= next_repeat {
+                air.repeat();
+                next_repeat = now + node.config.timers.map_repeat;
+            }
+            air.rearrange(now);
+            std::mem::take(&mut air.outbox)
+        };
+        for (devices, template) in notices {
+            let targets: Vec<_> = node.read(|state| {
+                devices
+                    .iter()
+                    .filter_map(|&id| state.registry.get(id)?.target())
+                    .collect()
+            });
+            targets
+                .iter()
+                .for_each(|target| node.tell(target, Service::Base, &template));
+        }
+    }
 }

@@ -42,7 +42,10 @@ pub(super) async fn serve(
         require(!node.read(outsider), Warning::W116)?;
     }
     let part = contents.body.part(mime::SIGNALLING).ok_or(Warning::W199)?;
-    record_notification(node, &caller.user, sender.as_ref(), message, &part.data).await?;
+    let reception = contents.body.get()?;
+    let serial =
+        record_notification(node, &caller.user, sender.as_ref(), message, &part.data).await?;
+    reception.inspect(|reception| crate::fd::observe(node, serial, &caller.user, reception));
     Ok(Response::new(if sender.is_some() { 202 } else { 200 }).into())
 }
 

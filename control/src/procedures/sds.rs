@@ -44,7 +44,7 @@ pub(super) async fn serve(
         .change(|state, now| {
             let mut admission = state.admit(now, proposal)?;
             let response = accepted(node, &admission);
-            let deposits = std::mem::take(&mut admission.audience.deposits);
+            let deposits = admission.take_deposits(false);
             let content = Content {
                 ids,
                 parts,

@@ -76,6 +76,13 @@ pub(crate) struct Admission {
 }
 
 impl Admission {
+    /// The message store accounts that get a copy, with the sender's own if it asked for that.
+    pub(crate) fn take_deposits(&mut self, own: bool) -> Vec<Id> {
+        let mut accounts = std::mem::take(&mut self.audience.deposits);
+        accounts.extend((own && !accounts.contains(&self.sender)).then(|| self.sender.clone()));
+        accounts
+    }
+
     /// For what needs no checks of its own: a message in a session, or one from the server.
     pub(crate) fn granted(
         sender: Id,
@@ -196,7 +203,12 @@ impl State {
             recipient.receive_from.is_empty() || listed(&recipient.receive_from, &caller.user),
             Warning::W230,
         )?;
-        let audience = self.private_audience(&caller.user, &target, proposal.mandatory);
+        // 10.2.5.3.4: the server takes a file from the media plane for later delivery.
+        let audience = self.private_audience(
+            &caller.user,
+            &target,
+            proposal.mandatory || carrier == Carrier::MediaFile,
+        );
         require(!audience.is_empty(), Warning::W141)?;
 
         let mut downlink = Info::default();

@@ -14,6 +14,7 @@ use super::{Communication, DeviceId, Event, Place, Report, Serial, State, Templa
 use crate::clock::Time;
 use crate::directory::{Alias, Group, User};
 use crate::id::Id;
+use crate::planner::AreaOverride;
 
 /// One step of a decision.
 pub(crate) enum Change {
@@ -26,6 +27,8 @@ pub(crate) enum Change {
     Repeated(Arc<Communication>),
     /// A communication is no longer worth delivering.
     Withdrawn(Serial),
+    /// A file is no longer on offer. Only storage keeps the list of those that are.
+    Closed(Serial),
     /// A recipient reported UNDELIVERED. `pending` is who is then still to be reached.
     Undelivered {
         serial: Serial,
@@ -42,12 +45,19 @@ pub(crate) enum Change {
 pub(crate) enum Start {
     /// At once, by SIP MESSAGE.
     Now,
-    /// The same, but the first copies have this body: a later one would come after the broadcast.
-    Announcing(Arc<Template>),
+    /// The same, with word of a broadcast.
+    Announcing(Arc<Announcing>),
     /// When the congestion is over.
     Queued,
     /// A media-plane session carries it, and says who confirmed.
     Relayed,
+}
+
+/// An offer that also says how the file is broadcast. Only first copies do: a later one would come too late.
+pub(crate) struct Announcing {
+    pub(crate) template: Arc<Template>,
+    /// Those who can receive the broadcast, in order.
+    pub(crate) users: Vec<Id>,
 }
 
 /// The new value of one fact; an empty value removes it. The JSON of this is the stored format.
@@ -67,6 +77,8 @@ pub(crate) enum Record {
     Urgency(Id, Urgency),
     /// By group, then user.
     Alert(Id, Id, Option<Alert>),
+    /// By service area.
+    Override(u16, AreaOverride),
 }
 
 impl Record {
@@ -82,6 +94,7 @@ impl Record {
             Self::Holders(alias, users) => (30, alias.to_string(), !users.is_empty()),
             Self::Away(user, groups) => (31, user.to_string(), !groups.is_empty()),
             Self::Storing(user, storing) => (32, user.to_string(), storing.is_some()),
+            Self::Override(area, set) => (50, area.to_string(), *set != AreaOverride::default()),
             Self::Distress(user, on) => (40, user.to_string(), *on),
             Self::Urgency(group, urgency) => (41, group.to_string(), *urgency != Urgency::Normal),
             Self::Alert(group, user, alert) => (42, format!("{group} {user}"), alert.is_some()),
@@ -108,6 +121,7 @@ impl State {
                 Change::Repeated(communication) => self.repeat_delivery(now, &communication),
                 Change::Withdrawn(serial) => self.withdraw(now, serial),
                 Change::Undelivered { serial, user, .. } => self.deliver_later(now, serial, &user),
+                Change::Closed(_) => {}
                 Change::Reported(report) => self.record_report(now, report),
                 Change::Published(user, subject, published) => {
                     self.published.entry(user.clone()).or_default()[Published::index(subject)] =
@@ -132,6 +146,12 @@ impl State {
             Record::Place(device, place) => {
                 self.registry.set_place(device, place);
                 self.emit(Event::Moved(device));
+            }
+            Record::Override(area, set) => {
+                self.overrides.insert(area, set);
+                self.overrides
+                    .retain(|_, set| *set != AreaOverride::default());
+                self.emit(Event::Overridden);
             }
             Record::Holders(alias, users) => self.set_holders(alias, users),
             Record::Away(user, groups) => {

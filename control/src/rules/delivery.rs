@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::ledger::{Entry, Stage};
-use super::{Communication, Effect, Kind, Serial, Start, State, Stored, Template, Timer, Urgency};
+use super::{
+    Announcing, Communication, Effect, Kind, Serial, Start, State, Stored, Timer, Urgency,
+};
 use crate::clock::Time;
 use crate::id::Id;
 
@@ -111,12 +113,7 @@ impl State {
     }
 
     /// Sends by SIP MESSAGE to everyone for whom a communication was held back.
-    pub(crate) fn release_held(
-        &mut self,
-        now: Time,
-        serial: Serial,
-        first: Option<&Arc<Template>>,
-    ) {
+    pub(crate) fn release_held(&mut self, now: Time, serial: Serial, first: Option<&Announcing>) {
         let Some(entry) = self.ledger.get(serial) else {
             return;
         };
@@ -268,7 +265,7 @@ impl State {
         now: Time,
         communication: &Communication,
         index: usize,
-        first: Option<&Arc<Template>>,
+        first: Option<&Announcing>,
     ) {
         let (serial, user) = (communication.serial, &communication.recipients[index]);
         if now >= communication.expires {
@@ -281,6 +278,8 @@ impl State {
         let slot = &mut entry.slots[index];
         let attempt = slot.attempt.wrapping_add(1);
         let before = self.effects.len();
+        let first = first.filter(|first| first.users.binary_search(user).is_ok());
+        let template = first.map_or(&communication.template, |first| &first.template);
         // The server's word about a file follows the user, affiliated or not.
         let group = communication
             .group
@@ -294,7 +293,7 @@ impl State {
             .extend(targets.take(u8::MAX.into()).map(|target| Effect::Send {
                 target,
                 service: communication.kind.service(),
-                template: first.unwrap_or(&communication.template).clone(),
+                template: template.clone(),
                 ticket: Some(Ticket::Delivery {
                     serial,
                     index: index as u32,

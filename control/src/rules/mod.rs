@@ -31,14 +31,14 @@ use mbcast_signalling::Service;
 
 pub(crate) use admission::{Admission, Carrier, Content, Proposal};
 pub(crate) use audience::Audience;
-pub(crate) use change::{Change, Record, Start};
+pub(crate) use change::{Announcing, Change, Record, Start};
 pub(crate) use communication::{Communication, Kind, Serial};
 pub(crate) use delivery::{Outcome, Ticket};
 pub(crate) use emergency::Marks;
 pub use emergency::Urgency;
 pub(crate) use ledger::{Progress, Stored};
 pub(crate) use logon::{Caller, Credentials, Logon};
-pub(crate) use registry::{Device, DeviceId, Origin, Place, Target};
+pub(crate) use registry::{DeviceId, Origin, Place, Target};
 pub(crate) use reports::{Disposition, Report};
 pub(crate) use template::Template;
 
@@ -47,6 +47,7 @@ use crate::clock::Time;
 use crate::directory::Directory;
 use crate::id::Id;
 use crate::metrics::Metrics;
+use crate::planner::AreaOverride;
 
 /// Something that the rules want done.
 pub(crate) enum Effect {
@@ -84,6 +85,10 @@ pub(crate) enum Event {
     Presence(Id),
     /// A group's policy or emergency state changed, or the group was removed.
     Group(Id),
+    /// The operator changed what the planner may choose.
+    Overridden,
+    /// Every recipient of a file has had their last word.
+    Finished(Serial),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,6 +105,8 @@ pub(crate) struct State {
     pub(crate) directory: Directory,
     pub(crate) registry: registry::Registry,
     pub(crate) ledger: ledger::Ledger,
+    /// The operator's choices, by service area.
+    pub(crate) overrides: BTreeMap<u16, AreaOverride>,
     metrics: Metrics,
     /// Each functional alias's holders, longest first.
     holders: HashMap<Id, Vec<Id>>,
@@ -139,6 +146,7 @@ impl State {
             },
             registry: Default::default(),
             ledger: Default::default(),
+            overrides: BTreeMap::new(),
             metrics,
             holders: HashMap::new(),
             away: HashMap::new(),

@@ -9,7 +9,9 @@ use mbcast_signalling::{
 use serde::Serialize;
 
 use super::ledger::{Entry, Stage};
-use super::{Change, Communication, Effect, Kind, Outcome, Serial, State, Template, Ticket, Timer};
+use super::{
+    Change, Communication, Effect, Event, Kind, Outcome, Serial, State, Template, Ticket, Timer,
+};
 use crate::clock::Time;
 use crate::id::Id;
 use crate::refusal::{Refusal, require};
@@ -170,13 +172,23 @@ impl Round {
 }
 
 impl Entry {
+    /// Whether each of `users` has reported at least once.
+    pub(crate) fn have_answered(&self, users: &[Id]) -> bool {
+        let answered = |user: &Id| {
+            self.communication
+                .position(user)
+                .is_none_or(|index| self.slots[index].reported != 0)
+        };
+        self.rounds[0].heard >= users.len() && users.iter().all(answered)
+    }
+
     /// Whether every present recipient has reported at least once.
-    pub(crate) fn all_answered(&self) -> bool {
+    fn all_answered(&self) -> bool {
         self.rounds[0].heard == self.communication.present
     }
 
     /// Whether every present recipient has reported for the last time.
-    pub(crate) fn all_finished(&self) -> bool {
+    fn all_finished(&self) -> bool {
         self.rounds[1].heard == self.communication.present
     }
 
@@ -216,7 +228,9 @@ impl Entry {
             let round = &mut self.rounds[report.round];
             round.window = Window::Closed;
             round.summarise |= report.part.is_some();
-            if let Some(index) = self.count_report(report) {
+            // One who accepted a file on the media plane may still lack it.
+            let settles = report.disposition != Disposition::Accepted;
+            if let Some(index) = self.count_report(report).filter(|_| settles) {
                 self.restore_delivered(index);
             }
         }
@@ -351,6 +365,7 @@ impl State {
 
     pub(super) fn record_report(&mut self, now: Time, report: Report) {
         let (serial, number, user) = (report.serial, report.round, report.user.clone());
+        let accepts = report.disposition == Disposition::Accepted;
         let Some(entry) = self.ledger.get_mut(serial) else {
             // It left memory while the report was being stored, and comes back with the report.
             return self.effects.push(Effect::Resume(serial));
@@ -375,9 +390,13 @@ impl State {
             );
         }
         let complete = [entry.all_answered(), entry.all_finished()];
-        if entry.slots[index].stage != Stage::Done {
+        let finished = complete[1] && entry.communication.kind == Kind::File;
+        // One who accepts a file on the media plane does not have it yet.
+        if !(accepts && entry.slots[index].stage == Stage::Held) {
             self.confirm(now, serial, &user);
         }
+        self.effects
+            .extend(finished.then_some(Effect::Event(Event::Finished(serial))));
         for round in (0..2).filter(|&round| complete[round]) {
             self.close_round(serial, round);
         }

@@ -6,18 +6,18 @@ use std::time::Duration;
 
 use mbcast_engine::{Direction as LegDirection, Leg, LegConfig, LegId};
 use mbcast_signalling::{
-    Body, Direction, Format, Info, MsrpSdp, Part, PayloadType, Setup, Warning, msrp,
+    Body, Direction, FdDisposition, Format, Info, MsrpSdp, Part, PayloadType, Setup, Warning, msrp,
 };
 use mbcast_sip::{Dialog, Headers, Incoming, Method, Request, Response, Transport};
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::run::{Input, Session};
-use crate::directory::listed;
+use crate::directory::{Support, listed};
 use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::Refusal;
-use crate::rules::{Audience, Carrier, DeviceId, State, Target, Template};
+use crate::rules::{Audience, Carrier, DeviceId, Kind, State, Target, Template};
 
 /// RFC 4028 recommends this interval, and sets this least one.
 const SESSION_SECONDS: u32 = 1800;
@@ -41,6 +41,9 @@ pub(super) struct Member {
     pub(super) has_listened: bool,
     /// The group's rules may keep a message from this member, so the relay sends it nothing by itself.
     pub(super) screened: bool,
+    /// Ranges of a file that are being sent again, and whose turn it is among them.
+    pub(super) repairs: usize,
+    pub(super) repairing: Arc<tokio::sync::Mutex<()>>,
     /// When the dialog ends unless it is refreshed.
     pub(super) lapses: Option<Instant>,
     /// Cancels what the session waits for on this member's behalf.
@@ -158,9 +161,31 @@ impl Session {
     }
 
     fn is_screened(&self, state: &State, user: &Id) -> bool {
-        self.group
-            .as_ref()
-            .is_some_and(|group| !state.receives_everything(user, group))
+        // A file is held against the rules once, when its recipients are chosen.
+        self.spool.is_none()
+            && self
+                .group
+                .as_ref()
+                .is_some_and(|group| !state.receives_everything(user, group))
+    }
+
+    /// The largest message that a user may send in the session, if any.
+    fn send_limit(&self, state: &State, user: &Id) -> Option<u64> {
+        let Some(group) = &self.group else {
+            return Some(
+                state
+                    .directory
+                    .user(user)?
+                    .max_request_bytes
+                    .unwrap_or(u64::MAX)
+                    .min(state.config.limits.sds_bytes),
+            );
+        };
+        let group =
+            state.directory.groups.get(group).filter(|group| {
+                group.sds == Support::Allowed && !listed(&group.receive_only, user)
+            })?;
+        Some(state.group_size_limit(group, user, Kind::Sds))
     }
 
     fn add_member(
@@ -171,14 +196,10 @@ impl Session {
         secure: bool,
         sdp: impl FnOnce(&str) -> MsrpSdp,
     ) -> Result<LegId, Refusal> {
-        let (screened, silent) = self.node.read(|state| {
-            let group = self
-                .group
-                .as_ref()
-                .and_then(|id| state.directory.groups.get(id));
+        let (screened, limit) = self.node.read(|state| {
             (
                 self.is_screened(state, &user),
-                group.is_some_and(|group| listed(&group.receive_only, &user)),
+                self.send_limit(state, &user),
             )
         });
         // A member who may not send still reports in band, so its leg stays open both ways.
@@ -199,7 +220,8 @@ impl Session {
             .leg(config(secure))
             .map_err(|error| Refusal::new(488, error.to_string()))?;
         let id = leg.id();
-        self.media.expect_from(id, (!silent).then(|| user.clone()));
+        self.media
+            .expect_from(id, limit.map(|limit| (user.clone(), limit)));
         let gone = CancellationToken::new();
         let member = Member {
             device,
@@ -212,13 +234,17 @@ impl Session {
             listening: false,
             has_listened: false,
             screened,
+            repairs: 0,
+            repairing: Arc::default(),
             lapses: None,
             _guard: gone.clone().drop_guard(),
             gone,
         };
         self.members.insert(id, member);
         self.legs.insert(device, id);
-        self.mapping.iter().for_each(|mapping| mapping.add(device));
+        if !matches!(direction, LegDirection::SendOnly) {
+            self.mapping.iter().for_each(|mapping| mapping.add(device));
+        }
         Ok(id)
     }
 
@@ -254,7 +280,8 @@ impl Session {
         })
     }
 
-    pub(super) fn accept_caller(&mut self, leg: LegId, request: Incoming) {
+    /// `deferred` tells the caller that nobody takes its data just now.
+    pub(super) fn accept_caller(&mut self, leg: LegId, request: Incoming, deferred: bool) {
         let (contact, host) = (self.contact_parameters(), self.node.identity.host());
         let Some(member) = self.members.get_mut(&leg) else {
             return;
@@ -264,8 +291,14 @@ impl Session {
             .with_contact_user(&self.id)
             .with_contact_params(&contact))
         .with_header("P-Asserted-Identity", &self.node.asserted);
-        if self.marks.altered {
-            response = response.with_header("Warning", Warning::W149.header(host));
+        for warning in self
+            .marks
+            .altered
+            .then_some(Warning::W149)
+            .into_iter()
+            .chain(deferred.then_some(Warning::W232))
+        {
+            response = response.with_header("Warning", warning.header(host));
         }
         match request.accept(response) {
             Ok(dialog) => member.dialog = Some(dialog),
@@ -284,7 +317,11 @@ impl Session {
     }
 
     pub(super) fn invite_all(&mut self) {
-        let users = self.audience(&self.initiator.user, &[]).present;
+        let users = match &self.spool {
+            Some(_) if self.is_handed_on() => return,
+            Some(spool) => spool.offer.recipients[..spool.offer.present].to_vec(),
+            None => self.audience(&self.initiator.user, &[]).present,
+        };
         let devices: Vec<_> = self.node.read(|state| {
             users
                 .iter()
@@ -317,7 +354,18 @@ impl Session {
         } else {
             Direction::SendOnly
         };
-        let offer = |path: &str| MsrpSdp::new(path, direction, Setup::ActPass);
+        let file = self
+            .spool
+            .as_ref()
+            .map(|spool| (spool.metadata.clone(), spool.offer.serial));
+        let offer = |path: &str| {
+            let mut offer = MsrpSdp::new(path, direction, Setup::ActPass);
+            (offer.file, offer.file_transfer_id) = file
+                .clone()
+                .map(|(metadata, serial)| (metadata, serial.to_string()))
+                .unzip();
+            offer
+        };
         let mut add = |secure| {
             self.add_member(
                 device,
@@ -390,6 +438,9 @@ impl Session {
             self.node.metrics.fault("unusable_answer");
             return self.leave(leg, Some("SIP;cause=488;text=\"unusable SDP answer\""));
         }
+        self.members
+            .get(&leg)
+            .inspect(|member| self.report_for(&member.user, FdDisposition::Accepted));
         self.await_request(leg);
     }
 
@@ -407,7 +458,10 @@ impl Session {
         };
         let elsewhere = self.members.values().any(|other| other.user == member.user);
         if !elsewhere && (warning == Some(Warning::W110) || matches!(error.status(), 403 | 603)) {
+            self.report_for(&member.user, FdDisposition::Rejected);
             self.declined.insert(member.user);
+        } else if !elsewhere && warning == Some(Warning::W231) {
+            self.report_for(&member.user, FdDisposition::Deferred);
         }
         if let Some(opening) = &mut self.opening {
             let status =
@@ -507,6 +561,10 @@ impl Session {
             };
             if !self.node.read(stays) {
                 self.leave(leg, Some("SIP;cause=403;text=\"no longer entitled\""));
+            } else if let Some(user) = self.members.get(&leg).map(|member| member.user.clone()) {
+                let limit = self.node.read(|state| self.send_limit(state, &user));
+                self.media
+                    .expect_from(leg, limit.map(|limit| (user, limit)));
             }
         }
     }

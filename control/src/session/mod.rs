@@ -1,6 +1,7 @@
 //! Communications over the media plane: a SIP dialog and an MSRP leg for each device, joined by
 //! one of the engine's relays (TS 24.282 9.2.3, 9.2.4, 10.2.5; TS 24.582 6).
 
+mod file;
 mod member;
 mod open;
 mod priority;

@@ -6,10 +6,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mbcast_engine::RelayConfig;
-use mbcast_signalling::{MsrpSdp, RequestType, Warning, mime};
+use mbcast_signalling::{
+    FdSignalling, FileMetadata, Message, MsrpSdp, PayloadType, RequestType, Warning, mime,
+};
 use mbcast_sip::{Incoming, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use super::file::Spool;
 use super::run::{Input, Session};
 use super::sds::Messages;
 use super::{SessionStatus, priority};
@@ -27,6 +30,7 @@ struct Admitted {
     carrier: Carrier,
     offer: MsrpSdp,
     admission: Admission,
+    file: Option<(FdSignalling, FileMetadata)>,
 }
 
 pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Contents) {
@@ -35,7 +39,7 @@ pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Conten
         let room = find_room(node, &request, &admitted).await?;
         let changes = std::mem::take(&mut admitted.admission.changes);
         node.change(|_, _| Ok::<_, Refusal>((changes, ()))).await?;
-        build(node, &contents, admitted, room)
+        build(node, &contents, admitted, room).await
     };
     match prepared.await {
         Ok((session, offer)) => drop(node.tasks.spawn(session.run(request, offer))),
@@ -50,6 +54,7 @@ fn admit(node: &Node, request: &Incoming, contents: &Contents) -> Result<Admitte
     let carrier = match info.request_type {
         Some(OneToOneSds | GroupSds) => Carrier::Standalone,
         Some(OneToOneSdsSession | GroupSdsSession) => Carrier::Session,
+        Some(OneToOneFd | GroupFd) => Carrier::MediaFile,
         _ => return Err(Refusal::forbidden("the request is of no known MCData kind")),
     };
     contents.require_service(carrier.kind().service())?;
@@ -61,15 +66,36 @@ fn admit(node: &Node, request: &Incoming, contents: &Contents) -> Result<Admitte
     let offer = offer.ok_or_else(|| Refusal::new(488, "the request has no SDP offer"))?;
     super::member::check_offer(node, request, &offer)?;
     let listed = contents.listed()?;
+    let is_file = carrier == Carrier::MediaFile;
+    let file = match contents.body.get()? {
+        Some(Message::Fd(signalling)) if is_file => {
+            let metadata = offer
+                .file
+                .clone()
+                .or(signalling.metadata.clone())
+                .unwrap_or_default();
+            Some((signalling, metadata))
+        }
+        _ => None,
+    };
     let proposal = Proposal {
         caller: &caller,
         carrier,
         info,
         listed: listed.as_deref(),
-        size: 0,
-        payloads: &[],
-        mandatory: false,
-        defect: None,
+        size: file
+            .as_ref()
+            .and_then(|(_, metadata)| metadata.size)
+            .unwrap_or_default(),
+        payloads: if is_file {
+            &[PayloadType::FileUrl]
+        } else {
+            &[]
+        },
+        mandatory: file
+            .as_ref()
+            .is_some_and(|(signalling, _)| signalling.mandatory),
+        defect: (is_file && file.is_none()).then(|| Warning::W199.into()),
         location: contents.body.part(mime::LOCATION),
     };
     let admission = node.update(|state, now| state.admit(now, proposal))?;
@@ -79,6 +105,7 @@ fn admit(node: &Node, request: &Incoming, contents: &Contents) -> Result<Admitte
         carrier,
         offer,
         admission,
+        file,
     })
 }
 
@@ -115,7 +142,7 @@ async fn find_room(
         .ok_or_else(|| Refusal::busy("the server is congested"))
 }
 
-fn build(
+async fn build(
     node: &Arc<Node>,
     contents: &Contents,
     admitted: Admitted,
@@ -126,30 +153,39 @@ fn build(
         carrier,
         offer,
         admission,
+        file,
     } = admitted;
-    let Admission {
-        group,
-        mut chosen,
-        info,
-        marks,
-        urgency,
-        size_limit,
-        audience,
-        ..
-    } = admission;
+    let Admission { marks, urgency, .. } = admission;
+    let (group, mut chosen, info) = (
+        admission.group.clone(),
+        admission.chosen.clone(),
+        admission.info.clone(),
+    );
+    let restricted = admission.audience.restricted;
+    let spool = match file {
+        Some(file) => Some(Box::new(
+            Spool::open(node, contents, admission, file).await?,
+        )),
+        None => None,
+    };
     let (inbox, inputs) = mpsc::unbounded_channel();
-    let media = Messages::new(size_limit);
-    let events = inbox.clone();
+    let (media, events) = (Messages::new(node.config.limits.sds_bytes), inbox.clone());
     let config = RelayConfig::new()
         .priority(urgency.into())
         .on_event(move |event| drop(events.send(Input::Media(event))));
-    let relay = node
-        .engine
-        .relay(media.configure(config))
-        .map_err(|error| {
+    let relay = match node.engine.relay(match &spool {
+        Some(spool) => spool.configure(config),
+        None => media.configure(config),
+    }) {
+        Ok(relay) => relay,
+        Err(error) => {
             tracing::warn!(%error, "the engine refused a relay");
-            Refusal::busy("the media plane is not available")
-        })?;
+            if let Some(spool) = spool {
+                spool.hand_over(node).await;
+            }
+            return Err(Refusal::busy("the media plane is not available"));
+        }
+    };
     let relay = Arc::new(relay);
     let id = format!("session-{:032x}", rand::random::<u128>());
     let target = group
@@ -160,7 +196,7 @@ fn build(
 
     // Whoever hears a bearer can read it, so what is not for every member stays off it.
     let for_all = chosen.is_none()
-        && !audience.restricted
+        && !restricted
         && node.read(|state| {
             group
                 .iter()
@@ -209,7 +245,9 @@ fn build(
         chosen,
         parties,
         info,
-        parts: contents.relayed_parts(),
+        parts: spool
+            .as_ref()
+            .map_or_else(|| contents.relayed_parts(), |spool| spool.parts()),
         marks,
         urgency,
         relay,
@@ -223,6 +261,7 @@ fn build(
         release: Default::default(),
         ending: None,
         media,
+        spool,
         _room: room,
     };
     Ok((session, offer))

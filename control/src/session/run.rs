@@ -12,6 +12,7 @@ use mbcast_signalling::{Info, MsrpSdp, Part, Warning};
 use mbcast_sip::{Dialog, Incoming, Method, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use super::file::{self, Spool};
 use super::member::Member;
 use super::release::{Deadline, Release};
 use super::sds::{Messages, Step};
@@ -43,6 +44,7 @@ pub(super) enum Input {
     /// A member was granted other indicators than it asked for, and has had its 200.
     Altered(LegId, Marks),
     Sds(Step),
+    File(file::Step),
     /// Only looks whether the session is over.
     Poll,
 }
@@ -92,6 +94,8 @@ pub(super) struct Session {
     pub(super) release: Release,
     pub(super) ending: Option<Ending>,
     pub(super) media: Messages,
+    /// In place of messages, the one file that the session carries.
+    pub(super) spool: Option<Box<Spool>>,
     pub(super) _room: Option<OwnedSemaphorePermit>,
 }
 
@@ -148,6 +152,7 @@ impl Session {
         self.invite_all();
         self.after(self.node.config.timers.invite, Input::Impatient);
         self.follow_urgency();
+        self.mapping.iter().for_each(Mapping::settle);
         self.consider_answering();
     }
 
@@ -156,6 +161,10 @@ impl Session {
             Input::Media(event) => match event.kind {
                 EventKind::Connected { .. } => self.handle_connected(event.leg),
                 EventKind::Closed { .. } => self.handle_disconnected(event.leg),
+                kind @ EventKind::Chunk { .. } => {
+                    return self.handle_file_event(event.leg, kind).await;
+                }
+                kind if self.spool.is_some() => self.handle_file_event(event.leg, kind).await,
                 kind => return self.handle_sds_event(event.leg, kind),
             },
             Input::Answered(leg, answer) => self.handle_answer(leg, answer),
@@ -171,6 +180,7 @@ impl Session {
             Input::Deadline(deadline) => self.handle_deadline(deadline),
             Input::Altered(leg, marks) => self.tell_altered(leg, marks),
             Input::Sds(step) => return self.handle_sds_step(step),
+            Input::File(step) => return self.handle_file_step(step),
             Input::Poll => return self.after(LINGER_POLL, Input::Poll),
         }
         self.consider_answering();
@@ -232,10 +242,17 @@ impl Session {
         else {
             return;
         };
-        // Short data that nobody takes just now still waits for its recipients, unless all declined.
-        let owed = !self.audience(&self.initiator.user, &[]).is_empty();
-        if accepted || (owed && (self.group.is_some() || self.carrier == Carrier::Standalone)) {
-            self.accept_caller(leg, request);
+        // What nobody takes just now still waits for its recipients, unless all declined.
+        let owed = match &self.spool {
+            Some(spool) => spool
+                .offer
+                .recipients
+                .iter()
+                .any(|user| !self.declined.contains(user)),
+            None => !self.audience(&self.initiator.user, &[]).is_empty(),
+        };
+        if accepted || (owed && (self.group.is_some() || self.carrier != Carrier::Session)) {
+            self.accept_caller(leg, request, !accepted && !self.is_handed_on());
         } else {
             self.node.answer(
                 request,
@@ -292,6 +309,23 @@ impl Session {
         }
         self.mapping = None;
         self.hand_over().await;
+        if let Some(spool) = self.spool.take() {
+            spool.hand_over(&self.node).await;
+        }
+    }
+
+    /// Whether the file goes to an MBMS user service, and not through this session.
+    pub(super) fn is_handed_on(&self) -> bool {
+        self.spool
+            .as_ref()
+            .is_some_and(|spool| spool.coverage.is_broadcast())
+    }
+
+    fn is_settled(&self) -> bool {
+        self.spool.as_ref().map_or_else(
+            || self.all_confirmed(),
+            |spool| spool.is_settled(!self.members.is_empty()),
+        )
     }
 
     /// Waits for `step` beside all else.

@@ -24,8 +24,6 @@ use crate::rules::{Admission, Content, Kind, Serial, Start};
 
 /// Room for the signalling part and the MIME headers around a payload.
 const ENVELOPE_BYTES: u64 = 4096;
-/// Under a lower size limit a message is checked whole before any of it is forwarded.
-const CUT_THROUGH_LIMIT: u64 = 65_536;
 /// How long a copy on a leg has to be answered, and a slow link's rate that adds to it.
 const LEG_PATIENCE: Duration = Duration::from_secs(2);
 const SLOW_BYTES_PER_SECOND: f64 = 50_000.0;
@@ -42,6 +40,8 @@ pub(super) enum Step {
 
 struct Flight {
     chunk: Chunk,
+    /// Bytes of payload.
+    size: u64,
     from: LegId,
     forwarded: bool,
     /// `None` until it is stored. Confirmations that come sooner wait in `early`.
@@ -51,19 +51,30 @@ struct Flight {
 
 /// The short data side of a session.
 pub(super) struct Messages {
+    /// The largest message that any member may send.
     size_limit: u64,
-    /// Who may send on each leg. The engine's threads read it.
-    senders: Arc<RwLock<HashMap<LegId, Id>>>,
+    /// Who may send on each leg, and how much in one message. The engine's threads read it.
+    senders: Arc<RwLock<HashMap<LegId, (Id, u64)>>>,
     flights: HashMap<String, Flight>,
     /// A signalling part whose payload follows in a SEND of its own.
     halves: HashMap<LegId, Part>,
 }
 
-/// The first part of a multipart body, from as much of it as has arrived.
-fn first_part<'a>(content_type: &str, start: &'a [u8]) -> Option<&'a [u8]> {
+/// From the start of a multipart body: its first part, and the most that its second part's payloads can hold.
+fn peek<'a>(content_type: &str, start: &'a [u8]) -> Option<(&'a [u8], u64)> {
     let delimiter = format!("\r\n--{}", mime::parameter(content_type, "boundary")?);
-    let data = &start[memmem::find(start, b"\r\n\r\n")? + 4..];
-    Some(&data[..memmem::find(data, delimiter.as_bytes())?])
+    let after_headers = |part: &'a [u8]| Some(&part[memmem::find(part, b"\r\n\r\n")? + 4..]);
+    let first = after_headers(start)?;
+    let (signalling, rest) = first.split_at(memmem::find(first, delimiter.as_bytes())?);
+    // TS 24.282 15.1.4: the message type, the number of payloads, and the first one's tag and length.
+    match *after_headers(rest)? {
+        [3, 1, 0x78, high, low, ..] => Some((
+            signalling,
+            u64::from(u16::from_be_bytes([high, low])).saturating_sub(1),
+        )),
+        [3, count, ..] => Some((signalling, u64::from(count) * u64::from(u16::MAX))),
+        _ => None,
+    }
 }
 
 impl Messages {
@@ -76,25 +87,28 @@ impl Messages {
         }
     }
 
-    /// The engine forwards a message while it arrives if its first bytes show short data from the
-    /// leg's own user: only that element tells recipients who sent it. The rest comes here first.
+    /// The engine forwards a message while it arrives if its first bytes show short data that is
+    /// within the size limit and names the leg's own user, as recipients have only that to go by.
+    /// Any other message comes here whole first.
     pub(super) fn configure(&self, relay: RelayConfig) -> RelayConfig {
-        let (senders, cut_through) = (self.senders.clone(), self.size_limit >= CUT_THROUGH_LIMIT);
+        let senders = self.senders.clone();
         (relay.collect(Collect::Messages).confirm(true))
             .max_message(self.size_limit.saturating_add(ENVELOPE_BYTES), Oversize::Forbidden)
             .forward_if(move |leg, content_type: &str, start: &[u8]| {
-                let message = first_part(content_type, start).filter(|_| cut_through).map(Message::decode);
-                matches!(message, Some(Ok(Message::Sds(sds)))
-                    if senders.read().get(&leg).is_some_and(|user| sds.sender.as_deref() == Some(user)))
+                let sender = senders.read().get(&leg).cloned();
+                peek(content_type, start).zip(sender).is_some_and(|((signalling, size), (user, limit))| {
+                    size <= limit && matches!(Message::decode(signalling), Ok(Message::Sds(sds)) if sds.sender.as_deref() == Some(&user))
+                })
             })
     }
 
-    pub(super) fn expect_from(&mut self, leg: LegId, user: Option<Id>) {
-        self.halves.remove(&leg);
-        match user {
-            Some(user) => self.senders.write().insert(leg, user),
-            None => self.senders.write().remove(&leg),
-        };
+    pub(super) fn expect_from(&mut self, leg: LegId, sender: Option<(Id, u64)>) {
+        if let Some(sender) = sender {
+            self.senders.write().insert(leg, sender);
+        } else {
+            self.senders.write().remove(&leg);
+            self.halves.remove(&leg);
+        }
     }
 }
 
@@ -159,7 +173,13 @@ impl Session {
                 return Ok(());
             }
         };
-        require(self.media.senders.read().contains_key(&leg), Warning::W201)?;
+        let limit = self
+            .media
+            .senders
+            .read()
+            .get(&leg)
+            .map(|(_, limit)| *limit)
+            .ok_or(Warning::W201)?;
         let Some(payload) = body.part(mime::PAYLOAD) else {
             self.media.halves.insert(leg, signalling);
             receipt.take().into_iter().for_each(Receipt::accept);
@@ -167,14 +187,7 @@ impl Session {
         };
         let decoded = DataPayload::decode(&payload.data)?;
         let size = decoded.size() as u64;
-        let limit = self.node.read(|state| {
-            let group = state.directory.groups.get(self.group.as_ref()?)?;
-            Some(state.group_size_limit(group, &user, Kind::Sds))
-        });
-        require(
-            forwarded || size <= limit.unwrap_or(self.media.size_limit),
-            Warning::W217,
-        )?;
+        require(forwarded || size <= limit, Warning::W217)?;
         if self.media.flights.contains_key(&chunk.message_id) {
             return Err(Refusal::new(400, "the Message-ID is in use"));
         }
@@ -208,6 +221,7 @@ impl Session {
         );
         let flight = Flight {
             chunk,
+            size,
             from: leg,
             forwarded,
             serial: None,
@@ -216,7 +230,7 @@ impl Session {
         self.media
             .flights
             .insert(flight.chunk.message_id.clone(), flight);
-        self.count_volume(size);
+
         Ok(())
     }
 
@@ -332,7 +346,13 @@ impl Session {
         };
         flight.serial = Some(serial);
         let early = std::mem::take(&mut flight.early);
-        let (chunk, from, forwarded) = (flight.chunk.clone(), flight.from, flight.forwarded);
+        let (chunk, from, forwarded, size) = (
+            flight.chunk.clone(),
+            flight.from,
+            flight.forwarded,
+            flight.size,
+        );
+        self.count_volume(size);
         self.node.update(|state, now| {
             early
                 .iter()
@@ -409,7 +429,7 @@ impl Session {
     }
 
     /// Whether every message is confirmed, or has been handed over to SIP.
-    pub(super) fn is_settled(&self) -> bool {
+    pub(super) fn all_confirmed(&self) -> bool {
         let settled = |state: &crate::rules::State, flight: &Flight| {
             flight.serial.is_some_and(|serial| !state.is_held(serial))
         };

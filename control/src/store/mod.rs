@@ -1,5 +1,6 @@
 //! The server's tables: what each change writes, and how the state is read back.
 
+mod offers;
 mod read;
 mod write;
 
@@ -25,7 +26,9 @@ const MIGRATIONS: &[&str] = &["
     CREATE INDEX control_by_conversation ON control_communications (conversation, serial);
     CREATE INDEX control_by_sender ON control_communications (sender, serial);
     CREATE INDEX control_by_group ON control_communications (group_id, serial) WHERE group_id IS NOT NULL;
-    CREATE INDEX control_by_file ON control_communications (file) WHERE file IS NOT NULL;
+    CREATE TABLE control_offers (serial BIGINT PRIMARY KEY, file TEXT NOT NULL, expires BIGINT NOT NULL);
+    CREATE INDEX control_offers_by_file ON control_offers (file);
+    CREATE INDEX control_offers_by_expiry ON control_offers (expires);
     CREATE TABLE control_pending (
         serial BIGINT PRIMARY KEY, expires BIGINT NOT NULL, recipients BYTEA NOT NULL);
     CREATE TABLE control_reports (

@@ -45,7 +45,7 @@ impl Store {
             .map_or(Ok(None), |row| row.get(0))
     }
 
-    async fn serials(&self, statement: Statement) -> Result<Vec<Serial>, StorageError> {
+    pub(super) async fn serials(&self, statement: Statement) -> Result<Vec<Serial>, StorageError> {
         self.database
             .query(statement)
             .await?

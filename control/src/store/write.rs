@@ -17,6 +17,9 @@ pub(crate) fn statements(changes: &[Change]) -> Vec<Statement> {
             Change::Record(record) => statements.push(put_record(record)),
             Change::Accepted { communication, .. } => {
                 statements.push(insert(communication));
+                statements.extend(communication.file.as_ref().map(|file| {
+                    Statement::new("INSERT INTO control_offers VALUES ($1, $2, $3)").bind(communication.serial).bind(file).bind(communication.expires.0)
+                }));
                 statements.push(put_pending(communication.serial, communication.first_pending()));
             }
             Change::Repeated(communication) => {
@@ -34,7 +37,8 @@ pub(crate) fn statements(changes: &[Change]) -> Vec<Statement> {
                     .bind(report.round as u64)
                     .bind(report.part.clone()),
             ),
-            Change::Published(..) => {}
+            Change::Closed(serial) => statements.push(Statement::new("DELETE FROM control_offers WHERE serial = $1").bind(*serial)),
+Change::Published(..) => {}
         }
     }
     statements
@@ -125,11 +129,10 @@ impl Store {
                 Statement::new(concat!(
                     $delete,
                     " WHERE serial IN (SELECT serial FROM control_communications \
-                     WHERE serial < $1 AND (file IS NULL OR expires < $2) \
-                     AND serial NOT IN (SELECT serial FROM control_pending) ORDER BY serial LIMIT $3)"
+                     WHERE serial < $1 AND serial NOT IN (SELECT serial FROM control_offers) \
+                     AND serial NOT IN (SELECT serial FROM control_pending) ORDER BY serial LIMIT $2)"
                 ))
                 .bind(before)
-                .bind(now.0)
                 .bind(PURGE_BATCH)
             };
         }

@@ -12,7 +12,7 @@ async fn run(seeds: std::ops::Range<u64>, weather: Weather) -> Vec<World> {
     let mut worlds = Vec::new();
     for seed in seeds {
         let mut world = World::new(seed, weather).await;
-        world.live(250).await;
+        world.live(300).await;
         world.calm_down().await;
         world.check().await;
         worlds.push(world);

@@ -171,10 +171,14 @@ impl World {
 
     async fn send(&mut self, device: usize) {
         let sender = OWNERS[device];
-        let group = self
-            .random
-            .random_bool(0.75)
-            .then(|| self.random.random_range(0..2));
+        let own = self.devices[device]
+            .as_ref()
+            .and_then(|groups| groups.choose(&mut self.random).copied());
+        let group = match self.random.random_range(0..8) {
+            0 => Some(self.random.random_range(0..2)),
+            1 => None,
+            _ => own,
+        };
         let chosen: Option<Vec<usize>> = match group {
             Some(group) => self.random.random_bool(0.2).then(|| {
                 GROUPS[group]

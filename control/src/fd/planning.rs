@@ -1,0 +1,162 @@
+//! Puts a file's recipients to the planner, and their reports back into it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use mbcast_signalling::{Delivery, Reception};
+use rand::seq::IteratorRandom;
+
+use crate::id::Id;
+use crate::node::Node;
+use crate::planner::{Demand, Mode, Plan};
+use crate::rules::{Admission, Serial};
+
+/// Listeners to one file whose reports the planner learns from.
+const OBSERVED: usize = 1024;
+/// What a BM-SC is taken to have added, when it chose and did not say.
+const USUAL_REPAIR_PERCENT: u16 = 20;
+
+/// Where and to whom a file is to be broadcast.
+#[derive(Default)]
+pub(crate) struct Coverage {
+    pub(super) plan: Plan,
+    pub(super) service_areas: BTreeSet<u16>,
+    /// The users who are told of the broadcast, in order, each with the area that it counts in.
+    pub(super) listeners: Vec<(Id, u16)>,
+}
+
+impl Coverage {
+    pub(crate) fn is_broadcast(&self) -> bool {
+        !self.listeners.is_empty()
+    }
+
+    /// `wish` is the sender's. It holds where the operator has set nothing.
+    pub(crate) fn of(node: &Node, admission: &Admission, wish: Option<Delivery>) -> Self {
+        // Whoever hears a bearer can read it, so what is not for every member stays off it.
+        let for_all =
+            admission.chosen.is_none() && !admission.audience.restricted && !admission.queued;
+        let Some(group) = admission
+            .group
+            .as_ref()
+            .filter(|_| for_all && node.files.broadcaster.is_some())
+        else {
+            return Self::default();
+        };
+        let (devices, overrides): (Vec<_>, _) = node.read(|state| {
+            let devices = admission
+                .audience
+                .present
+                .iter()
+                .flat_map(|user| state.registry.serving(user, Some(group)));
+            (
+                devices
+                    .map(|device| (device.binding.user.clone(), device.id))
+                    .collect(),
+                state.overrides.clone(),
+            )
+        });
+        let config = &node.config.files;
+        let usual = match (config.delivery, wish) {
+            (Mode::Auto, Some(Delivery::Unicast)) => Mode::Unicast,
+            (Mode::Auto, Some(_)) => Mode::Broadcast,
+            (mode, _) => mode,
+        };
+        let anywhere =
+            (usual == Mode::Broadcast).then(|| Arc::from(&node.config.mbms.service_areas[..]));
+        let mut by_area: BTreeMap<u16, Vec<_>> = BTreeMap::new();
+        for ((user, _), areas) in devices.iter().zip(
+            node.mbms
+                .coverage(devices.iter().map(|(_, device)| *device)),
+        ) {
+            if let Some(areas) = areas.or(anywhere.clone()) {
+                by_area
+                    .entry(areas[0])
+                    .or_default()
+                    .push((user.clone(), areas));
+            }
+        }
+        let demand = |(&area, listeners): (&u16, &Vec<_>)| {
+            let mut set = overrides.get(&area).copied().unwrap_or_default();
+            set.delivery = if set.delivery == Mode::Auto {
+                usual
+            } else {
+                set.delivery
+            };
+            set.repair_percent = set.repair_percent.or(config.repair_percent);
+            Demand {
+                area,
+                listeners: listeners.len(),
+                set,
+            }
+        };
+        let demands: Vec<_> = by_area.iter().map(demand).collect();
+        let plan = node
+            .files
+            .planner
+            .lock()
+            .plan(node.clock.now().to_system(), &demands);
+
+        let (mut service_areas, mut listeners) = (BTreeSet::new(), Vec::new());
+        for ((area, there), _) in by_area
+            .into_iter()
+            .zip(&plan.areas)
+            .filter(|(_, choice)| choice.broadcast)
+        {
+            for (user, areas) in there {
+                service_areas.extend(areas.iter().copied());
+                listeners.push((user, area));
+            }
+        }
+        listeners.sort();
+        listeners.dedup_by(|(user, _), (other, _)| user == other);
+        Self {
+            plan,
+            service_areas,
+            listeners,
+        }
+    }
+
+    /// A sample of the listeners, so that what is kept of a file does not grow with its audience.
+    pub(super) fn observed(&self) -> HashMap<Id, u16> {
+        self.listeners
+            .iter()
+            .cloned()
+            .sample(&mut rand::rng(), OBSERVED)
+            .into_iter()
+            .collect()
+    }
+}
+
+/// Learns from a listener's account of a broadcast, once for each listener and file.
+pub(crate) fn observe(node: &Node, serial: Serial, user: &Id, reception: &Reception) {
+    node.files.amend(serial, |file| {
+        let status = &file.status;
+        let reported = reception
+            .broadcast_bytes
+            .saturating_add(reception.recovered_bytes)
+            .saturating_add(reception.repaired_bytes);
+        if let Some(area) = file
+            .observed
+            .remove(user)
+            .filter(|_| reported == status.size)
+        {
+            let sent = status.transmission_size.and_then(|sent| {
+                (sent.saturating_sub(status.size) * 100)
+                    .checked_div(status.size)?
+                    .try_into()
+                    .ok()
+            });
+            let percent = status
+                .plan
+                .repair_percent
+                .or(sent)
+                .unwrap_or(USUAL_REPAIR_PERCENT);
+            node.files.planner.lock().observe(
+                node.clock.now().to_system(),
+                area,
+                reception,
+                percent,
+            );
+        }
+    });
+}

@@ -1,0 +1,443 @@
+//! Which sessions go onto which bearers, and which bearers are needed (TS 23.282 7.3.3, 7.3.6).
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use mbcast_engine::{Attachment, Relay};
+use mbcast_signalling::{Subchannel, Tmgi};
+
+use super::SessionChoice;
+use super::air::{Air, ZoneKey};
+use super::zone::offset;
+use crate::clock::Time;
+use crate::id::Id;
+use crate::planner::Mode;
+use crate::rules::{DeviceId, Urgency};
+
+/// Data subchannels take this many addresses in turn, so that none is reused while a client still listens.
+const SUBCHANNELS: u32 = 65_000;
+
+/// A session in one area.
+#[derive(Default)]
+struct Presence {
+    /// Its devices there, and those of them that hear the general purpose subchannel.
+    devices: usize,
+    listeners: usize,
+    route: Option<(Subchannel, Attachment)>,
+    reason: &'static str,
+}
+
+pub(super) struct Session {
+    id: String,
+    group: Id,
+    relay: Arc<Relay>,
+    tell: Box<dyn Fn(DeviceId, bool) + Send>,
+    pub(super) urgency: Urgency,
+    members: HashSet<DeviceId>,
+    /// Whether `areas` has to be counted again.
+    stale: bool,
+    /// By zone, or by service area where there is none.
+    areas: BTreeMap<ZoneKey, Presence>,
+    /// Members that have reported this session, and get no unicast, with the bearer that they hear it on.
+    listening: BTreeMap<DeviceId, Tmgi>,
+}
+
+impl Session {
+    pub(super) fn new(
+        id: &str,
+        group: Id,
+        relay: Arc<Relay>,
+        tell: Box<dyn Fn(DeviceId, bool) + Send>,
+    ) -> Self {
+        let (urgency, members, areas, listening) = Default::default();
+        Self {
+            id: id.into(),
+            group,
+            relay,
+            tell,
+            urgency,
+            members,
+            stale: true,
+            areas,
+            listening,
+        }
+    }
+
+    pub(super) fn set_member(&mut self, device: DeviceId, member: bool) {
+        self.stale |= if member {
+            self.members.insert(device)
+        } else {
+            self.members.remove(&device)
+        };
+        self.listening.remove(&device);
+    }
+
+    /// Moves listeners back to unicast.
+    fn deafen(&mut self, chosen: impl Fn(DeviceId, Tmgi) -> bool) {
+        self.listening
+            .extract_if(.., |device, tmgi| chosen(*device, *tmgi))
+            .for_each(|(device, _)| (self.tell)(device, false));
+    }
+
+    fn subchannel(&self, key: ZoneKey) -> Option<Subchannel> {
+        self.areas
+            .get(&key)?
+            .route
+            .as_ref()
+            .map(|(subchannel, _)| *subchannel)
+    }
+}
+
+impl Air {
+    pub(super) fn session(&mut self, id: &str) -> Option<&mut Session> {
+        self.sessions.iter_mut().find(|session| session.id == id)
+    }
+
+    pub(super) fn remove_session(&mut self, id: &str) {
+        if let Some(index) = self.sessions.iter().position(|session| session.id == id) {
+            let keys: Vec<_> = self.sessions[index].areas.keys().copied().collect();
+            keys.into_iter().for_each(|key| self.unmap(index, key));
+            self.sessions.remove(index);
+        }
+    }
+
+    /// Whether the session is on a bearer that the device can be expected to report.
+    pub(super) fn reaches(&self, id: &str, device: DeviceId) -> bool {
+        let key = self
+            .zone_of(device)
+            .filter(|key| self.zones[key].is_heard_by(device));
+        key.is_some_and(|key| {
+            self.sessions
+                .iter()
+                .any(|session| session.id == id && session.subchannel(key).is_some())
+        })
+    }
+
+    pub(super) fn set_listening(
+        &mut self,
+        id: &str,
+        (key, tmgi): (ZoneKey, Tmgi),
+        device: DeviceId,
+        on: bool,
+    ) {
+        let Some(session) = self
+            .session(id)
+            .filter(|session| session.members.contains(&device))
+        else {
+            return;
+        };
+        if !on {
+            session.deafen(|other, used| other == device && used == tmgi);
+        } else if session
+            .subchannel(key)
+            .is_some_and(|subchannel| subchannel.tmgi == tmgi)
+            && session.listening.insert(device, tmgi).is_none()
+        {
+            (session.tell)(device, true);
+        }
+    }
+
+    /// Moves a device back to unicast in the sessions that it hears on the `lost` bearers.
+    pub(super) fn deafen(&mut self, device: DeviceId, lost: impl Fn(Tmgi) -> bool) {
+        for session in self
+            .sessions
+            .iter_mut()
+            .filter(|session| session.listening.contains_key(&device))
+        {
+            session.deafen(|other, tmgi| other == device && lost(tmgi));
+        }
+    }
+
+    pub(super) fn recount(&mut self, device: DeviceId) {
+        self.sessions
+            .iter_mut()
+            .for_each(|session| session.stale |= session.members.contains(&device));
+    }
+
+    /// Takes off a bearer all that it carries. The first bearer of a zone takes the others' with it.
+    pub(super) fn unmap_bearer(&mut self, key: ZoneKey, slot: usize) {
+        let tmgi = self
+            .zones
+            .get(&key)
+            .and_then(|zone| zone.slots[slot].up.as_ref())
+            .map(|up| up.tmgi());
+        for index in 0..self.sessions.len() {
+            self.sessions[index].stale |= self.sessions[index].areas.contains_key(&key);
+            if self.sessions[index]
+                .subchannel(key)
+                .is_some_and(|subchannel| slot == 0 || Some(subchannel.tmgi) == tmgi)
+            {
+                self.unmap(index, key);
+            }
+        }
+    }
+
+    /// Brings mappings and bearers in line with where the members are and what they hear.
+    pub(super) fn rearrange(&mut self, now: Time) {
+        for index in 0..self.sessions.len() {
+            if std::mem::take(&mut self.sessions[index].stale) {
+                self.count(index);
+            }
+            for key in self.sessions[index]
+                .areas
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+            {
+                let reason = self.route(index, key, now);
+                self.sessions[index].areas.entry(key).or_default().reason = reason;
+            }
+            self.sessions[index]
+                .areas
+                .retain(|_, presence| presence.devices > 0 || presence.route.is_some());
+        }
+        self.follow_urgency();
+        self.release_idle(now);
+    }
+
+    fn count(&mut self, index: usize) {
+        let mut areas = std::mem::take(&mut self.sessions[index].areas);
+        areas
+            .values_mut()
+            .for_each(|presence| (presence.devices, presence.listeners) = (0, 0));
+        for &device in &self.sessions[index].members {
+            if let Some(key) = self.zone_of(device).or_else(|| self.area_of(device)) {
+                let presence = areas.entry(key).or_default();
+                presence.devices += 1;
+                presence.listeners += usize::from(
+                    self.zones
+                        .get(&key)
+                        .is_some_and(|zone| zone.is_heard_by(device)),
+                );
+            }
+        }
+        self.sessions[index].areas = areas;
+    }
+
+    /// Maps or unmaps a session in one area, and says why it is as it is.
+    fn route(&mut self, index: usize, key: ZoneKey, now: Time) -> &'static str {
+        let session = &self.sessions[index];
+        let Presence {
+            devices, listeners, ..
+        } = session.areas[&key];
+        let areas = self
+            .zones
+            .get(&key)
+            .map_or(std::slice::from_ref(&key), |zone| &zone.areas);
+        let mode = areas
+            .iter()
+            .filter_map(|area| self.modes.get(area))
+            .copied()
+            .max()
+            .unwrap_or_default();
+        let forced = mode == Mode::Broadcast;
+        if mode == Mode::Unicast || devices == 0 {
+            self.unmap(index, key);
+            return "the operator chose unicast";
+        }
+        let warrants_bearer = forced || devices >= self.config.dynamic_devices;
+        let Some(zone) = self.zones.get_mut(&key) else {
+            if !(self.config.dynamic && warrants_bearer) {
+                return "too few devices for a bearer";
+            }
+            self.add_zone(vec![key], false, now);
+            return "the bearer is not up";
+        };
+        let mapped = session.subchannel(key);
+        if warrants_bearer || mapped.is_some() {
+            zone.slots[0].last_wanted = now;
+        }
+        if zone.anchor().is_none() {
+            return "the bearer is not up";
+        }
+        // A session stays on its bearer down to the last listener, so that it does not flap.
+        if listeners
+            < if forced || mapped.is_some() {
+                1
+            } else {
+                self.config.min_listeners
+            }
+        {
+            self.unmap(index, key);
+            return "too few listeners";
+        }
+        let chosen = if forced {
+            "the operator chose broadcast"
+        } else {
+            "enough listeners"
+        };
+        if mapped.is_some() {
+            return chosen;
+        }
+        // A Map names only a group.
+        if zone
+            .slots
+            .iter()
+            .any(|slot| slot.groups.contains(&session.group))
+        {
+            return "the group has another session on the bearer";
+        }
+        match self.find_room(index, key, now) {
+            Ok(slot) => self
+                .map(index, key, slot)
+                .map_or("the engine refused the bearer", |()| chosen),
+            Err(reason) => reason,
+        }
+    }
+
+    /// A bearer that is up and has room. If there is none, one more is asked for.
+    fn find_room(&mut self, index: usize, key: ZoneKey, now: Time) -> Result<usize, &'static str> {
+        let (config, urgent) = (
+            &self.config,
+            self.sessions[index].urgency != Urgency::Normal,
+        );
+        let zone = self.zones.get_mut(&key).ok_or("the bearer is not up")?;
+        let data = || {
+            zone.slots
+                .iter()
+                .enumerate()
+                .filter(|(_, slot)| slot.carries_data)
+        };
+        let emptiest = data()
+            .filter(|(_, slot)| slot.up.is_some())
+            .min_by_key(|(_, slot)| slot.groups.len());
+        let roomy = data()
+            .filter(|(_, slot)| slot.groups.len() < config.sessions_per_bearer)
+            .min_by_key(|(_, slot)| slot.up.is_none());
+        match (roomy, emptiest) {
+            (Some((found, slot)), _) if slot.up.is_some() => Ok(found),
+            (_, Some((found, _))) if urgent => Ok(found),
+            (Some((coming, _)), _) => {
+                zone.slots[coming].last_wanted = now;
+                Err("the bearer is not up")
+            }
+            _ if data().count() >= config.max_bearers => Err("the bearers are full"),
+            _ => {
+                zone.add_slot(config.rate, true, now);
+                let added = zone.slots.len() - 1;
+                self.request(key, added);
+                Err("the bearer is not up")
+            }
+        }
+    }
+
+    fn map(&mut self, index: usize, key: ZoneKey, slot: usize) -> Option<()> {
+        let (zone, session) = (self.zones.get_mut(&key)?, &mut self.sessions[index]);
+        let (up, address) = (
+            zone.slots[slot].up.as_ref()?,
+            offset(self.config.data, self.next_subchannel),
+        );
+        self.next_subchannel = (self.next_subchannel + 1) % SUBCHANNELS;
+        let stream =
+            mbcast_engine::Subchannel::new(self.config.flow_to(address)?).ssrc(rand::random());
+        let attachment = session.relay.attach(&up.bearer, stream).ok()?;
+        let subchannel = Subchannel {
+            tmgi: up.tmgi(),
+            line: zone.data_line(),
+            address,
+        };
+        session.areas.get_mut(&key)?.route = Some((subchannel, attachment));
+        zone.slots[slot].groups.push(session.group.clone());
+        zone.send_map(&self.config, &session.group, subchannel);
+        Some(())
+    }
+
+    fn unmap(&mut self, index: usize, key: ZoneKey) {
+        let session = &mut self.sessions[index];
+        let Some((subchannel, _)) = session
+            .areas
+            .get_mut(&key)
+            .and_then(|presence| presence.route.take())
+        else {
+            return;
+        };
+        session.deafen(|_, tmgi| tmgi == subchannel.tmgi);
+        if let Some(zone) = self.zones.get_mut(&key) {
+            zone.slots
+                .iter_mut()
+                .for_each(|slot| slot.groups.retain(|group| *group != session.group));
+            zone.send_unmap(&self.config, &session.group, subchannel);
+        }
+    }
+
+    /// Raises the ARP of each bearer that an urgent session depends on, and lowers it afterwards.
+    fn follow_urgency(&mut self) {
+        let urgent: Vec<_> = self
+            .sessions
+            .iter()
+            .filter(|session| session.urgency != Urgency::Normal)
+            .collect();
+        let mut changed = Vec::new();
+        for (&key, zone) in &mut self.zones {
+            let used: Vec<_> = urgent
+                .iter()
+                .filter_map(|session| session.subchannel(key))
+                .map(|subchannel| subchannel.tmgi)
+                .collect();
+            for (index, slot) in zone.slots.iter_mut().enumerate() {
+                let needed = !used.is_empty()
+                    && (index == 0 || slot.up.as_ref().is_some_and(|up| up.is_among(&used)));
+                changed.extend(
+                    (std::mem::replace(&mut slot.urgent, needed) != needed).then_some((key, index)),
+                );
+            }
+        }
+        changed
+            .into_iter()
+            .for_each(|(key, index)| self.request(key, index));
+    }
+
+    fn release_idle(&mut self, now: Time) {
+        let mut idle = Vec::new();
+        for (&key, zone) in &mut self.zones {
+            let lasting = zone.standing || zone.slots.len() > 1 || zone.is_unmapping();
+            for (index, slot) in zone.slots.iter_mut().enumerate().rev() {
+                if !slot.groups.is_empty() {
+                    slot.last_wanted = now;
+                } else if now - slot.last_wanted > self.config.idle && (index > 0 || !lasting) {
+                    idle.push((key, index));
+                }
+            }
+        }
+        idle.into_iter()
+            .for_each(|(key, index)| self.release(key, index));
+    }
+
+    /// Sends every Map again, for those who lost it or joined late, and the Unmaps that are due.
+    pub(super) fn repeat(&mut self) {
+        for session in &self.sessions {
+            for (key, subchannel) in session
+                .areas
+                .keys()
+                .filter_map(|key| Some((key, session.subchannel(*key)?)))
+            {
+                self.zones
+                    .get_mut(key)
+                    .into_iter()
+                    .for_each(|zone| zone.send_map(&self.config, &session.group, subchannel));
+            }
+        }
+        self.zones
+            .values_mut()
+            .for_each(|zone| zone.repeat_unmaps(&self.config));
+    }
+
+    pub(super) fn choices(&self) -> Vec<SessionChoice> {
+        let of_session = |session: &Session| -> Vec<_> {
+            let choice = |(key, presence): (&ZoneKey, &Presence)| SessionChoice {
+                session: session.id.clone(),
+                group: session.group.to_string(),
+                service_areas: self
+                    .zones
+                    .get(key)
+                    .map_or_else(|| vec![*key], |zone| zone.areas.clone()),
+                devices: presence.devices,
+                listeners: presence.listeners,
+                broadcast: presence.route.is_some(),
+                reason: presence.reason,
+            };
+            session.areas.iter().map(choice).collect()
+        };
+        self.sessions.iter().flat_map(of_session).collect()
+    }
+}

@@ -1,0 +1,418 @@
+//! A file over the media plane (TS 24.282 10.2.5, TS 24.582 7).
+//!
+//! The engine forwards each chunk as it arrives, and a copy goes into the content store. That copy
+//! answers a listener's request for lost ranges, and is offered over HTTP to whoever is left
+//! without the file at the end: a member who was away, deferred it, or lost the connection.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use mbcast_content_store::{Error as StoreError, FileInfo, NewFile, Upload};
+use mbcast_engine::{Chunk, Collect, End, EventKind, LegId, Oversize, Receipt, RelayConfig};
+use mbcast_signalling::{
+    FdDisposition, FdSignalling, FileMetadata, Info, Message, Notification, Part, Payload, Warning,
+    mime,
+};
+use tokio::time::Instant;
+
+use super::run::{Input, Session};
+use crate::fd::{self, Coverage, Ending, Transfer};
+use crate::id::Id;
+use crate::node::Node;
+use crate::procedures::{Contents, deposit};
+use crate::refusal::Refusal;
+use crate::rules::{Admission, Communication, Content, Disposition, Start};
+
+/// The status of a REPORT that asks for a range again, which is our own use of it.
+const LOST: u16 = 408;
+/// Ranges being sent again to one member. It asks once more for any that are passed over.
+const MAX_REPAIRS: usize = 256;
+/// How long members may be silent, once all has been sent, before they are left to HTTP. It outlasts TDU2.
+const LINGER: Duration = Duration::from_secs(70);
+
+pub(super) enum Step {
+    /// A range has been sent again.
+    Repaired(LegId),
+    /// The bearers have sent the last chunk.
+    Sent,
+}
+
+/// The file side of a session.
+pub(super) struct Spool {
+    pub(super) offer: Arc<Communication>,
+    signalling: FdSignalling,
+    pub(super) metadata: FileMetadata,
+    size_limit: u64,
+    /// The offer's mcdata-info and parts, as the store's file is offered later.
+    stored_form: (Info, Vec<Part>),
+    deposits: Vec<Id>,
+    /// If it is a broadcast, the file goes to an MBMS user service once whole, and nobody is invited.
+    pub(super) coverage: Coverage,
+    upload: Option<Upload>,
+    received: u64,
+    /// The MSRP Message-ID of the first chunk.
+    name: Option<String>,
+    file: Option<Arc<FileInfo>>,
+    /// When a member was last heard of, once all has been sent.
+    last_heard: Option<Instant>,
+}
+
+fn store_refusal(error: StoreError) -> Refusal {
+    match error {
+        StoreError::TooLarge { .. } => Warning::W220.into(),
+        StoreError::Quota => Refusal::forbidden("the file would exceed the sender's quota"),
+        error => error.into(),
+    }
+}
+
+impl Spool {
+    /// Makes room for the file and stores the offer, so that members' answers have a place to go.
+    pub(super) async fn open(
+        node: &Arc<Node>,
+        contents: &Contents,
+        mut admission: Admission,
+        (mut signalling, metadata): (FdSignalling, FileMetadata),
+    ) -> Result<Self, Refusal> {
+        let store = node
+            .content
+            .as_ref()
+            .ok_or_else(|| Refusal::new(488, "the server has no content store"))?;
+        let mut file = NewFile::new(&*admission.sender).limit(admission.size_limit);
+        file = admission
+            .group
+            .iter()
+            .fold(file, |file, group| file.group(&**group));
+        file = metadata.name.iter().fold(file, NewFile::name);
+        file = metadata.media_type.iter().fold(file, NewFile::content_type);
+        file = metadata.size.into_iter().fold(file, NewFile::size);
+        let upload = store
+            .create(metadata.sha256.into_iter().fold(file, NewFile::sha256))
+            .await
+            .map_err(store_refusal)?;
+
+        let large = metadata
+            .size
+            .zip(node.config.files.user_service_bytes)
+            .is_some_and(|(size, least)| size >= least);
+        let coverage = if large {
+            Coverage::of(node, &admission, contents.info.delivery)
+        } else {
+            Coverage::default()
+        };
+        signalling.mandatory |= coverage.is_broadcast()
+            || metadata
+                .size
+                .is_some_and(|size| fd::is_small(node, &admission, size));
+        signalling.payloads = vec![Payload::file_url(&upload.url())?];
+        let until = fd::available_until(node, &signalling);
+        signalling.metadata.get_or_insert_with(|| metadata.clone());
+        let mut parts = contents.relayed_parts();
+        parts.retain(|part| !part.is(mime::SIGNALLING) && !part.is(mime::PAYLOAD));
+        parts.insert(
+            0,
+            Part::new(
+                mime::SIGNALLING,
+                Message::Fd(signalling.clone()).try_encode()?,
+            ),
+        );
+
+        let (size_limit, stored_form) = (
+            admission.size_limit,
+            (admission.info.clone(), parts.clone()),
+        );
+        let deposits = admission.take_deposits(contents.info.deposit_file == Some(true));
+        let content = Content {
+            ids: Some(signalling.ids),
+            parts,
+            wants_reports: signalling.report_completion,
+            file: Some((upload.url(), until)),
+        };
+        let offer = node
+            .change(|state, now| {
+                Ok::<_, Refusal>(state.accept(now, admission, content, Start::Relayed))
+            })
+            .await?;
+        node.files
+            .record(&offer, metadata.size.unwrap_or_default(), &coverage, false);
+        let (upload, received, name, file, last_heard) = (Some(upload), 0, None, None, None);
+        Ok(Self {
+            offer,
+            signalling,
+            metadata,
+            size_limit,
+            stored_form,
+            deposits,
+            coverage,
+            upload,
+            received,
+            name,
+            file,
+            last_heard,
+        })
+    }
+
+    /// What an invitation carries. Unlike the standard's, its signalling part names the file's URL.
+    pub(super) fn parts(&self) -> Vec<Part> {
+        self.stored_form.1.clone()
+    }
+
+    /// Only the session's first message is the file that was admitted.
+    pub(super) fn configure(&self, relay: RelayConfig) -> RelayConfig {
+        let first = AtomicBool::new(true);
+        (relay.collect(Collect::Chunks).confirm(true))
+            .max_message(
+                self.metadata.size.unwrap_or(self.size_limit),
+                Oversize::Stop,
+            )
+            .forward_if(move |_, _: &str, _: &[u8]| first.swap(false, Ordering::Relaxed))
+    }
+
+    /// Returns the MSRP status that stops the sender, if the chunk cannot be taken.
+    async fn take(&mut self, node: &Node, chunk: Chunk) -> Result<(), u16> {
+        let upload = self.upload.as_mut().ok_or(403_u16)?;
+        if *self.name.get_or_insert(chunk.message_id.clone()) != chunk.message_id
+            || chunk.offset != self.received
+            || chunk.end == End::Aborted
+        {
+            return Err(400);
+        }
+        let status = |error: StoreError| -> u16 {
+            tracing::warn!(%error, "a file from the media plane was not stored");
+            if matches!(
+                error,
+                StoreError::WrongHash | StoreError::WrongLength { .. }
+            ) {
+                400
+            } else {
+                413
+            }
+        };
+        self.received += chunk.body.len() as u64;
+        upload.write(chunk.body).await.map_err(status)?;
+        if let Some((upload, store)) = self
+            .upload
+            .take_if(|_| chunk.end == End::Complete)
+            .zip(node.content.as_ref())
+        {
+            let file = upload.finish().await.map_err(status)?;
+            store
+                .grant(file.id, &self.offer.recipients)
+                .await
+                .map_err(status)?;
+            store
+                .keep_until(file.id, self.offer.expires.to_system())
+                .await
+                .map_err(status)?;
+            deposit(node, &self.offer, &self.deposits, Some(file.id))
+                .await
+                .map_err(|_| 413_u16)?;
+            self.file = Some(file);
+        }
+        Ok(())
+    }
+
+    /// Whether the members who are left should be offered the file by HTTP, or told that it failed.
+    pub(super) fn is_settled(&self, members_left: bool) -> bool {
+        self.file.is_none()
+            || !members_left
+            || self
+                .last_heard
+                .is_some_and(|heard| heard.elapsed() > LINGER)
+    }
+
+    /// At the session's end, offers the stored file to all who lack it.
+    pub(super) async fn hand_over(self, node: &Arc<Node>) {
+        let serial = self.offer.serial;
+        let Some(file) = self.file else {
+            if fd::close(node, serial, Ending::Removed).await.is_err() {
+                node.metrics.fault("storage");
+            }
+            return;
+        };
+        let transfer = Transfer::prepare(node, &file, self.offer.urgency, &self.coverage).await;
+        node.files
+            .record(&self.offer, file.size, &self.coverage, transfer.is_some());
+        let (info, parts) = self.stored_form;
+        let first = transfer
+            .as_ref()
+            .map(|transfer| transfer.announcement(info, &parts));
+        node.update(|state, now| state.release_held(now, serial, first.as_deref()));
+        transfer
+            .into_iter()
+            .for_each(|transfer| node.spawn(transfer.run(serial, file.clone())));
+    }
+}
+
+impl Session {
+    pub(super) async fn handle_file_event(&mut self, leg: LegId, event: EventKind) {
+        let Some(spool) = &mut self.spool else { return };
+        if let Some(heard) = &mut spool.last_heard {
+            *heard = Instant::now();
+        }
+        // A listener's 200 may be for a range that was sent again, so only its REPORT counts.
+        let listened = self
+            .members
+            .get(&leg)
+            .is_some_and(|member| member.has_listened);
+        let whole = |range: &Range<u64>| {
+            spool
+                .file
+                .as_ref()
+                .is_none_or(|file| range.end - range.start >= file.size)
+        };
+        match event {
+            EventKind::Chunk { chunk, receipt } => self.take_chunk(chunk, receipt).await,
+            EventKind::Oversize { .. } => self.release_by_server("data volume limit", false),
+            EventKind::Delivered { .. } if !listened => self.complete(leg),
+            EventKind::Report {
+                status: 200, range, ..
+            } if range.as_ref().is_none_or(whole) => self.complete(leg),
+            EventKind::Report {
+                status: LOST,
+                range: Some(range),
+                ..
+            } => self.repair(leg, range),
+            EventKind::Refused { .. } | EventKind::Report { status: 400.., .. } => {
+                self.leave(leg, Some("SIP;cause=480;text=\"transmission failed\""));
+            }
+            _ => {}
+        }
+    }
+
+    async fn take_chunk(&mut self, chunk: Chunk, receipt: Receipt) {
+        let Some(spool) = &mut self.spool else { return };
+        let (length, had_file) = (chunk.body.len() as u64, spool.file.is_some());
+        match spool.take(&self.node, chunk).await {
+            Err(status) => {
+                receipt.refuse(status);
+                if !had_file {
+                    self.node.metrics.fault("media_file");
+                    self.end("SIP;cause=480;text=\"transmission failed\"", false);
+                }
+            }
+            Ok(()) if spool.file.is_some() => {
+                receipt.accept();
+                let relay = self.relay.clone();
+                self.wait(async move {
+                    relay.flush().await;
+                    Some(Input::File(Step::Sent))
+                });
+            }
+            Ok(()) => self.count_volume(length),
+        }
+    }
+
+    pub(super) fn handle_file_step(&mut self, step: Step) {
+        match step {
+            Step::Repaired(leg) => self
+                .members
+                .get_mut(&leg)
+                .into_iter()
+                .for_each(|member| member.repairs -= 1),
+            Step::Sent => self
+                .spool
+                .iter_mut()
+                .for_each(|spool| spool.last_heard = Some(Instant::now())),
+        }
+    }
+
+    fn complete(&mut self, leg: LegId) {
+        if let Some(member) = self
+            .members
+            .get(&leg)
+            .filter(|member| member.device != self.initiator.device)
+        {
+            let counter = if member.has_listened {
+                &self.node.metrics.broadcast_deliveries
+            } else {
+                &self.node.metrics.unicast_deliveries
+            };
+            counter.inc();
+            self.report_for(&member.user, FdDisposition::Completed);
+            self.remove_member(leg, Some("SIP;cause=200;text=\"transmission succeeded\""));
+        }
+    }
+
+    /// Sends a range again from the stored file. Until that is whole, the member has to ask again.
+    fn repair(&mut self, leg: LegId, range: Range<u64>) {
+        let Some(Spool {
+            file: Some(file),
+            name: Some(name),
+            ..
+        }) = self.spool.as_deref()
+        else {
+            return;
+        };
+        let member = self
+            .members
+            .get_mut(&leg)
+            .filter(|member| member.has_listened && member.repairs < MAX_REPAIRS);
+        let range = range.start..range.end.min(file.size);
+        let Some((member, store)) = member
+            .zip(self.node.content.clone())
+            .filter(|_| !range.is_empty())
+        else {
+            return;
+        };
+        member.repairs += 1;
+        self.node.metrics.resends.inc();
+        let (file, name, to, turn) = (
+            file.clone(),
+            name.clone(),
+            member.leg.clone(),
+            member.repairing.clone(),
+        );
+        let send = async move {
+            // One range at a time, so that a member holds one buffer however much it asks for.
+            let _turn = turn.lock().await;
+            let (mut pieces, mut offset) =
+                (store.read(file.id, range.clone()).await.ok()?, range.start);
+            while let Some(piece) = pieces.next().await {
+                let piece = piece.ok()?;
+                let next = offset + piece.len() as u64;
+                let end = if next == file.size {
+                    End::Complete
+                } else {
+                    End::More
+                };
+                to.send(Chunk::part(
+                    name.clone(),
+                    mime::FILE,
+                    offset,
+                    Some(file.size),
+                    piece,
+                    end,
+                ))
+                .await
+                .ok()?;
+                offset = next;
+            }
+            Some(())
+        };
+        self.wait_for(leg, async move {
+            send.await;
+            Some(Input::File(Step::Repaired(leg)))
+        });
+    }
+
+    /// 10.2.5.3.4: on the media plane it is the server that reports for the recipient.
+    pub(super) fn report_for(&self, user: &Id, kind: FdDisposition) {
+        let Some(spool) = &self.spool else { return };
+        let mut notification =
+            Notification::new(kind, self.node.clock.now().seconds(), spool.signalling.ids);
+        (notification.application, notification.sender) =
+            (spool.signalling.application.clone(), Some(user.to_string()));
+        let (serial, part) = (
+            spool.offer.serial,
+            Part::of(&Message::from(notification)).data,
+        );
+        let disposition = Some(Disposition::of_file(kind));
+        // If it cannot be stored, the member is offered the file again and reports for itself.
+        drop(self.node.change(|state, now| {
+            Ok::<_, Refusal>((state.report(now, serial, user, disposition, part)?, ()))
+        }));
+    }
+}
