@@ -1,0 +1,16 @@
+//! The server on loopback, driven by handsets that build each request by hand.
+
+#![allow(clippy::unwrap_used)]
+
+mod admin;
+mod congestion;
+mod durability;
+mod emergency;
+mod fixture;
+mod handset;
+mod import;
+mod logon;
+mod message_store;
+mod reports;
+mod sessions;
+mod short_data;
