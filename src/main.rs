@@ -1,5 +1,6 @@
 //! The `mbcast` command: parses the command line and runs one subcommand.
 
+mod admin;
 mod commands;
 mod config;
 mod deployment;

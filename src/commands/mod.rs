@@ -4,6 +4,7 @@ mod bench;
 mod bmsc;
 mod client;
 mod demo;
+mod directory;
 mod probe;
 mod receive;
 mod send;
@@ -23,6 +24,10 @@ pub(crate) enum Command {
     Send(send::Args),
     Receive(receive::Args),
     Token(token::Args),
+User(directory::user::Args),
+Group(directory::group::Args),
+Alias(directory::alias::Args),
+Import(directory::import::Args),
 }
 
 impl Command {
@@ -46,6 +51,10 @@ impl Command {
             Self::Send(args) => send::run(args),
             Self::Receive(args) => receive::run(args),
             Self::Token(args) => token::run(args),
+Self::User(args) => directory::user::run(args),
+Self::Group(args) => directory::group::run(args),
+Self::Alias(args) => directory::alias::run(args),
+Self::Import(args) => directory::import::run(args),
         }
     }
 }
