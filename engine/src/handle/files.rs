@@ -91,6 +91,7 @@ impl Bearer {
 impl FileSession {
     /// Adds a file to the session's queue.
     pub async fn push(&self, object: Object) -> Result<Queued, Error> {
+        self.0.bearer.0.check_open()?;
         let (answer, answered) = oneshot::channel();
         (self.0.thread).send(FileCommand::Push(self.0.id, Box::new(object), answer))?;
         Ok(answered.await.map_err(|_| Error::Closed)??)

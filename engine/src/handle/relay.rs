@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use crate::block::Shared;
 use crate::engine::{Place, Tenant};
-use crate::shard::{Command, Injection, MAX_PIECE, MsrpCommand, Piece};
+use crate::shard::{Command, Injection, MAX_LENGTH, MAX_PIECE, MsrpCommand, Piece};
 use crate::window::Window;
 use crate::{
     Attachment, Bearer, Chunk, Engine, Error, Event, LegId, Priority, RelayId, Subchannel,
@@ -200,7 +200,7 @@ pub(super) async fn send_pieces(
         ));
     }
     let reach = chunk.offset.saturating_add(chunk.body.len() as u64);
-    if reach > chunk.total.unwrap_or(i64::MAX as u64) {
+    if !(reach..=MAX_LENGTH).contains(&chunk.total.unwrap_or(reach)) {
         return Err(Error::invalid("the chunk ends after its message"));
     }
     let mut rest = Some(Piece::of(chunk));

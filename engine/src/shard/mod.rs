@@ -23,7 +23,8 @@ pub(crate) use ingress::{IngressCommand, IngressSetup, IngressShared};
 pub use io::{Input, Interest, Request, Token};
 pub(crate) use ip_relay::{DOWNLINK, EndpointSetup, EndpointShared, IpCommand, UPLINK};
 pub(crate) use msrp::{
-    Dial, Injection, LegSetup, LegShared, Listener, MAX_PIECE, MsrpCommand, Piece, Reply, SessionId,
+    Dial, Injection, LegSetup, LegShared, Listener, MAX_LENGTH, MAX_PIECE, MsrpCommand, Piece,
+    Reply, SessionId,
 };
 
 use crate::Config;
@@ -206,6 +207,8 @@ impl Shard {
 
 impl Drop for Shard {
     fn drop(&mut self) {
+        // First, or the blocks dropped with the mailbox would seem to have been sent.
+        self.egress.close_all();
         self.home.mailbox.close();
     }
 }

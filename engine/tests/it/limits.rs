@@ -37,6 +37,52 @@ fn a_bad_request_gets_its_status_and_disturbs_nothing() {
 }
 
 #[test]
+fn damaged_frames_never_stop_the_shard_or_corrupt_another_members_stream() {
+    use rand::{RngExt, SeedableRng};
+    on_each_backend(|engine| {
+        let mut random = rand::rngs::StdRng::seed_from_u64(4975);
+        let relay = engine.relay(RelayConfig::new()).unwrap();
+        let nowhere = BearerConfig::new(Destination::Tunnel(Vec::new())).mtu(576);
+        let _attachment =
+            relay.attach(&engine.bearer(nowhere).unwrap(), Subchannel::new(flow_v6()));
+        let witness = leg(&relay, Direction::RecvOnly);
+        let mut member = Member::join(&witness);
+        let ranges = [
+            "1-*/*",
+            "1-0/0",
+            "9223372036854775807-*/*",
+            "3-5/9",
+            "99999-*/999999",
+        ];
+        for round in 0..400 {
+            let leg = leg(&relay, Direction::SendOnly);
+            let mut sender = Member::unbound(&leg);
+            let mut bytes = Vec::new();
+            for flag in ['+', '$', '#'] {
+                let body = pattern(random.random_range(0..700));
+                let range = ranges[random.random_range(0..ranges.len())];
+                bytes.extend(sender.encode("m", range, "Success-Report: yes\r\n", &body, flag));
+            }
+            for _ in 0..round % 4 {
+                let at = random.random_range(0..bytes.len());
+                bytes[at] = b"\r\n-*/ 09:\xff"[random.random_range(0..10)];
+            }
+            sender.write(bytes);
+            sender
+                .stream
+                .get_ref()
+                .shutdown(std::net::Shutdown::Write)
+                .ok();
+            let _ = std::io::copy(&mut sender.stream, &mut std::io::sink());
+        }
+        block_on(witness.send(Chunk::whole("last", "text/plain", ""))).unwrap();
+        let frames = std::iter::repeat_with(|| member.frame());
+        let before = frames.take_while(|frame| frame.header("Message-ID") != "last");
+        assert!(before.count() > 200);
+    });
+}
+
+#[test]
 fn a_message_over_the_limit_is_refused_and_what_was_forwarded_is_aborted() {
     on_each_backend(|engine| {
         for (refusal, status) in [(Oversize::Forbidden, "403"), (Oversize::Stop, "413")] {

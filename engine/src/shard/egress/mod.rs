@@ -83,6 +83,10 @@ impl Egress {
         self.scheduler.obey(id, command);
     }
 
+    pub(super) fn close_all(&mut self) {
+        self.scheduler.bearers.clear();
+    }
+
     /// Adds a packet of `len` bytes, at most 65,535, which `write` fills in. It counts against
     /// `window` from when its block is sealed.
     #[inline]

@@ -13,6 +13,9 @@ use crate::{Chunk, Collect, End, EventKind, LegId, Receipt};
 /// How many messages a member may interleave. One more aborts the oldest.
 const MAX_UNFINISHED: usize = 8;
 
+/// Beyond this a Byte-Range no longer fits the signed numbers that receivers read it into.
+pub(crate) const MAX_LENGTH: u64 = i64::MAX as u64 - 1;
+
 pub(super) type ContentType = ArrayString<MAX_CONTENT_TYPE>;
 
 /// A message of which a part has come.
@@ -86,7 +89,7 @@ impl Switchboard {
                 self.emit(id, || EventKind::Oversize {
                     message_id: message_id.into(),
                 });
-            } else if broken || piece.total.is_some_and(|total| reach > total) {
+            } else if broken || reach > piece.total.unwrap_or(MAX_LENGTH) {
                 message.refused = Some(400);
                 self.home.counters.refuse(Refused::Malformed);
                 self.abort(id, &mut message, egress);

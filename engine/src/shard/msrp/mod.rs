@@ -22,6 +22,7 @@ use rustc_hash::FxHashMap;
 use socket2::Socket;
 
 use connection::{Connection, Failure};
+pub(crate) use incoming::MAX_LENGTH;
 pub(crate) use leg::{LegSetup, LegShared, SessionId};
 pub(crate) use obey::{Dial, MsrpCommand};
 pub(crate) use piece::{MAX_PIECE, Piece};

@@ -222,7 +222,8 @@ impl Switchboard {
     /// Lets go on whatever waited for a relay, as far as it now can.
     pub(super) fn resume(&mut self, id: u64, egress: &mut Egress) {
         while let Some(relay) = self.relays.get_mut(&id) {
-            if !relay.outputs_block()
+            let marker = (relay.injections.front()).is_some_and(|i| i.block.label.piece.is_none());
+            if (marker || !relay.outputs_block())
                 && let Some(injection) = relay.injections.pop_front()
             {
                 self.forward_injection(id, injection, egress);
