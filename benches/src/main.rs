@@ -3,6 +3,7 @@
 mod fanout;
 mod fec;
 mod file;
+mod ip_relay;
 mod paced;
 mod programs;
 mod ratios;
@@ -33,6 +34,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("runtimes", runtimes::run),
     ("emergency", paced::emergency),
     ("pacing", paced::accuracy),
+    ("ip", ip_relay::run),
 ];
 
 /// How long each comparison takes.
