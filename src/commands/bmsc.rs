@@ -70,7 +70,7 @@ impl Args {
                 .misbehave(fault)
                 .map_err(|why| format!("--misbehave: {why}"))?;
         }
-        config.validate(self.lab)
+        Ok(())
     }
 }
 
@@ -80,9 +80,16 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     if args.free_ports {
         config.use_free_ports();
     }
+    // The file may describe a whole server, whose other ports are not taken here.
+    for (_, unused) in config
+        .listeners()
+        .into_iter()
+        .filter(|(key, _)| !key.starts_with("bmsc."))
+    {
+        unused.set_port(0);
+    }
     config.admin.listen = args.admin_listen.unwrap_or(config.admin.listen);
     args.apply(&mut config.bmsc).map_err(Failure::usage)?;
-    config.engine.validate().map_err(Failure::usage)?;
     runtime::block_on(async {
         let stop = runtime::stop_signal()?;
         let base = Base::open(&mut config, Tap::default()).await?;

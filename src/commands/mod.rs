@@ -1,10 +1,14 @@
 //! The subcommands, one module each.
 
+mod backup;
 mod bench;
 mod bmsc;
+mod certificate;
+mod check;
 mod client;
 mod demo;
 mod directory;
+mod init;
 mod probe;
 mod receive;
 mod send;
@@ -23,11 +27,15 @@ pub(crate) enum Command {
     Bench(bench::Args),
     Send(send::Args),
     Receive(receive::Args),
+    Init(init::Args),
+    Check(check::Args),
     Token(token::Args),
 User(directory::user::Args),
 Group(directory::group::Args),
 Alias(directory::alias::Args),
 Import(directory::import::Args),
+    Certificate(certificate::Args),
+    Backup(backup::Args),
 }
 
 impl Command {
@@ -50,11 +58,15 @@ impl Command {
             Self::Bench(args) => bench::run(args),
             Self::Send(args) => send::run(args),
             Self::Receive(args) => receive::run(args),
+            Self::Init(args) => init::run(args),
+            Self::Check(args) => check::run(args),
             Self::Token(args) => token::run(args),
 Self::User(args) => directory::user::run(args),
 Self::Group(args) => directory::group::run(args),
 Self::Alias(args) => directory::alias::run(args),
 Self::Import(args) => directory::import::run(args),
+            Self::Certificate(args) => certificate::run(args),
+            Self::Backup(args) => backup::run(args),
         }
     }
 }

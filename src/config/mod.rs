@@ -1,5 +1,6 @@
 //! The configuration file of `serve` and `bmsc`.
 
+mod faults;
 mod sections;
 mod text;
 
@@ -99,18 +100,6 @@ impl Config {
             ("bmsc.xmb.listen", &mut self.bmsc.xmb.listen),
             ("bmsc.mb2.listen", &mut self.bmsc.mb2.listen),
         ]
-    }
-
-    /// Refuses lab mode anywhere but on loopback.
-    pub(crate) fn check_lab(&mut self) -> Result<(), Failure> {
-        let lab = self.lab;
-        let mut listeners = self.listeners().into_iter();
-        match listeners.find(|(_, address)| lab && !address.ip().is_loopback()) {
-            Some((key, address)) => Err(Failure::usage(format!(
-                "{key}: lab mode admits anybody, so it listens only on loopback, not on {address}"
-            ))),
-            None => Ok(()),
-        }
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {

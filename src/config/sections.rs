@@ -20,6 +20,16 @@ pub(crate) struct TlsSettings {
     pub(crate) names: Vec<String>,
 }
 
+impl TlsSettings {
+    pub(crate) fn files(&self) -> TlsFiles {
+        let mut files = TlsFiles::default();
+        files.certificate.clone_from(&self.certificate);
+        files.key.clone_from(&self.key);
+        files.ca.clone_from(&self.ca);
+        files
+    }
+}
+
 impl Default for TlsSettings {
     fn default() -> Self {
         Self {

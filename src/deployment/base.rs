@@ -31,7 +31,7 @@ pub(crate) struct Base {
 impl Base {
     /// Opens the data folder, and makes the keys and certificates that it lacks.
     pub(crate) async fn open(config: &mut Config, tap: Tap) -> Result<Self, Failure> {
-        config.check_lab()?;
+        config.check()?;
         let mut temporary = None;
         if config.lab {
             tracing::warn!(

@@ -103,9 +103,6 @@ impl Broadcast {
                 None => client,
             }
         });
-        if let Some(Err(problem)) = external.mb2.as_ref().map(GcsConfig::validate) {
-            return Err(Failure::usage(format!("external-bmsc.mb2: {problem}")));
-        }
         let mb2 = (external.mb2.clone()).map(|mb2| GcsAs::builder(mb2).dialer(dialer).start());
         Ok(Self {
             built_in: None,

@@ -52,8 +52,7 @@ impl OwnCertificates {
 /// The server's TLS files: the operator's, or else a fresh certificate from its own authority,
 /// which names every address it is known to have.
 pub(crate) fn server_files(config: &mut Config) -> anyhow::Result<TlsFiles> {
-    let mut files = TlsFiles::default();
-    (files.certificate, files.key) = (config.tls.certificate.clone(), config.tls.key.clone());
+    let mut files = config.tls.files();
     if files.certificate.is_none() && files.key.is_none() {
         let listening = config
             .listeners()

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use mbcast_access::Provider;
 use mbcast_net::{Body, HttpClient};
 
@@ -24,11 +24,6 @@ pub(super) struct KeySet {
 impl KeySet {
     /// Loads the keys. A bad file is an error; a provider that is down is tried again later.
     pub(super) async fn open(source: &config::Provider, http: HttpClient) -> anyhow::Result<Self> {
-        match (&source.key_set_url, &source.key_set_file) {
-            (Some(url), None) => ensure!(url.scheme() == "https", "`key-set-url` must be https"),
-            (None, Some(_)) => {}
-            _ => bail!("give either `key-set-url` or `key-set-file`"),
-        }
         let provider = Provider::new(&source.issuer, &source.audience);
         let mut keys = Self {
             provider,

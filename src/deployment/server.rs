@@ -29,10 +29,6 @@ pub(crate) struct Services {
 
 impl Deployment {
     pub(crate) async fn start(mut config: Config, tap: Tap) -> Result<Self, Failure> {
-        if let Some(fault) = config.mcdata.faults().first() {
-            return Err(Failure::usage(format!("mcdata.{fault}")));
-        }
-        config.engine.validate().map_err(Failure::usage)?;
         let mut base = Base::open(&mut config, tap).await?;
         let services = Arc::new(Services::start(&mut config, &mut base).await?);
         let watched = Arc::downgrade(&services);

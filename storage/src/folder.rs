@@ -10,7 +10,7 @@ use crate::{Database, StorageError};
 /// The version of the folder's layout. Each component's tables have a version of their own.
 const FORMAT: u64 = 1;
 const FORMAT_FILE: &str = "format";
-const DATABASE_FILE: &str = "state.db";
+pub(crate) const DATABASE_FILE: &str = "state.db";
 
 /// A data folder, locked against other processes until this is dropped.
 #[derive(Debug)]

@@ -18,6 +18,7 @@
 //! # Ok(()) }
 //! ```
 
+mod backup;
 mod database;
 mod error;
 mod folder;

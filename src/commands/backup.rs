@@ -1,0 +1,43 @@
+//! `mbcast backup`
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use mbcast_storage::DataFolder;
+
+use crate::config::Location;
+use crate::failure::Failure;
+use crate::{runtime, units};
+
+/// Copy a data folder, also while its server runs
+///
+/// The copy is itself a data folder: to restore it, start a server with --data pointing at it.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mbcast backup backups/monday --config mbcast.toml")]
+pub(crate) struct Args {
+    /// The folder to make. It appears only once the copy is whole
+    destination: PathBuf,
+    #[command(flatten)]
+    location: Location,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let config = args.location.load()?;
+    let to = &args.destination;
+    if to.exists() {
+        return Err(Failure::usage(format!(
+            "{} exists already: name a new folder",
+            to.display()
+        )));
+    }
+    let bytes =
+        runtime::block_on(async { Ok(DataFolder::back_up(config.data_folder(), to).await?) })?;
+    let result = match args.json {
+        true => serde_json::json!({"folder": to.to_string_lossy(), "bytes": bytes}).to_string(),
+        false => format!("copied {} to {}", units::format_size(bytes), to.display()),
+    };
+    Ok(writeln!(std::io::stdout(), "{result}")?)
+}

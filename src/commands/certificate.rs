@@ -1,0 +1,42 @@
+//! `mbcast certificate`
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Context;
+
+use crate::config::Location;
+use crate::deployment::certificates::{self, OwnCertificates};
+use crate::failure::Failure;
+
+/// Sign a certificate for a content provider or a Diameter peer with the server's own authority
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mbcast certificate news.example --config mbcast.toml")]
+pub(crate) struct Args {
+    /// The holder's domain name; for a Diameter peer, its Origin-Host
+    #[arg(value_parser = super::init::domain)]
+    name: String,
+    /// Where to write NAME.pem and NAME.key
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    out: PathBuf,
+    #[command(flatten)]
+    location: Location,
+}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let own = OwnCertificates::of(args.location.load()?.data_folder());
+    if !own.ca().exists() {
+        return Err(Failure::usage(format!(
+            "there is no authority at {}: name the server's --config or --data",
+            own.ca().display()
+        )));
+    }
+    let credential = own.authority()?.issue(&[&args.name])?;
+    let files = std::fs::create_dir_all(&args.out)
+        .and_then(|()| certificates::store(&credential, &args.out, &args.name))
+        .with_context(|| format!("cannot write to {}", args.out.display()))?;
+    for path in [files.certificate, files.key].into_iter().flatten() {
+        writeln!(std::io::stdout(), "{}", path.display())?;
+    }
+    Ok(())
+}
