@@ -1,0 +1,152 @@
+//! A deployment made by `mbcast init`, and its server as a process.
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+
+use mbcast_net::{Body, Dialer, HttpClient, Tls, TlsFiles};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+pub(crate) const DISPATCHER: &str = "sip:dispatcher@example.org";
+
+/// A folder in which commands run.
+pub(crate) struct Site(tempfile::TempDir);
+
+impl Site {
+    pub(crate) fn empty() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// With `mbcast.toml`, less its downlink: that port is not ours to send to.
+    pub(crate) fn init() -> Self {
+        let site = Self::empty();
+        site.ok(&["init"]);
+        let config = std::fs::read_to_string(site.path("mbcast.toml")).unwrap();
+        site.write(
+            "mbcast.toml",
+            config.replace("downlink = ", "# downlink = "),
+        );
+        site
+    }
+
+    pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
+        command.args(args).current_dir(&self.0).env_clear();
+        command
+    }
+
+    pub(crate) fn run(&self, args: &[&str]) -> Output {
+        self.command(args).output().unwrap()
+    }
+
+    /// Standard output of a command that must succeed.
+    pub(crate) fn ok(&self, args: &[&str]) -> String {
+        let output = self.run(args);
+        assert!(
+            output.status.success(),
+            "{args:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap().trim().to_owned()
+    }
+
+    /// Standard error of a command that must exit with `status`.
+    pub(crate) fn fails(&self, status: i32, args: &[&str]) -> String {
+        let output = self.run(args);
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(status), "{args:?}: {error}");
+        error
+    }
+
+    pub(crate) fn token(&self, subject: &str, role: &str) -> String {
+        self.ok(&["token", subject, "--role", role])
+    }
+
+    /// Trusts the site's authority, and shows the certificate `NAME.pem` if a name is given.
+    pub(crate) fn tls(&self, name: Option<&str>) -> Tls {
+        let mut files = TlsFiles::default();
+        files.ca = Some(self.path("mbcast-data/tls/ca.pem"));
+        files.certificate = name.map(|name| self.path(format!("{name}.pem")));
+        files.key = name.map(|name| self.path(format!("{name}.key")));
+        Tls::load(&files).unwrap()
+    }
+
+    /// Starts `mbcast serve` on free ports, logging to `serve.log`, and waits until it is ready.
+    pub(crate) fn serve(&self, args: &[&str]) -> Server {
+        let log = self.path("serve.log");
+        let mut command = self.command(&["serve", "--free-ports", "--json"]);
+        command
+            .args(args)
+            .stderr(std::fs::File::create(&log).unwrap());
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut line = String::new();
+        BufReader::new(child.stdout.take().unwrap())
+            .read_line(&mut line)
+            .unwrap();
+        let addresses = serde_json::from_str(&line).unwrap_or_default();
+        let server = Server { child, addresses };
+        assert!(
+            server.addresses.is_object(),
+            "{}",
+            std::fs::read_to_string(log).unwrap()
+        );
+        server
+    }
+}
+
+/// Killed, as by `kill -9`, when it is dropped.
+pub(crate) struct Server {
+    child: Child,
+    addresses: Value,
+}
+
+impl Server {
+    pub(crate) fn address(&self, name: &str) -> &str {
+        self.addresses[name].as_str().unwrap()
+    }
+
+    pub(crate) fn terminate(mut self) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// One HTTP exchange: the status and the body.
+pub(crate) async fn http(
+    tls: &Tls,
+    method: &str,
+    url: &str,
+    token: Option<&str>,
+    body: impl Into<Body>,
+) -> (u16, String) {
+    let mut request = http::Request::builder().method(method).uri(url);
+    if let Some(token) = token {
+        request = request.header("authorization", format!("Bearer {token}"));
+    }
+    let client = HttpClient::new(Dialer::new().tls(tls.clone()));
+    let response = client
+        .request(request.body(body.into()).unwrap())
+        .await
+        .unwrap();
+    let status = response.status().as_u16();
+    let body = axum::body::to_bytes(response.into_body(), usize::MAX)
+        .await
+        .unwrap();
+    (status, String::from_utf8_lossy(&body).into())
+}
