@@ -82,6 +82,9 @@ pub struct XmbConfig {
     /// The time over which UEs spread their repair requests and reports.
     #[serde(with = "humantime_serde")]
     pub ue_back_off: Duration,
+    /// Whether the FDT names each file's repair URL, as well as the SA file. The `flute` crate
+    /// cannot read an FDT that does.
+    pub repair_url_in_fdt: bool,
     /// Services of one content provider.
     pub max_services: usize,
     /// Sessions in all.
@@ -127,6 +130,7 @@ impl Default for XmbConfig {
             manifest_interval: Duration::from_secs(60),
             repair_window: Duration::from_secs(3600),
             ue_back_off: Duration::from_secs(1),
+            repair_url_in_fdt: false,
             max_services: 10_000,
             max_sessions: 10_000,
             max_files: 1000,

@@ -234,8 +234,9 @@ impl Live {
                     .or_else(|| record.origin.as_ref()?.etag.clone()),
             )
         } else {
+            let url = format!("{}/files/{}", self.ue_url(), record.id);
             (
-                Some(format!("{}/files/{}", self.ue_url(), record.id)),
+                self.shared.config.repair_url_in_fdt.then_some(url),
                 Some(record.etag()),
             )
         };

@@ -8,7 +8,8 @@ use super::rig::{Rig, content};
 
 #[tokio::test]
 async fn repair_serves_ranges_of_the_version_on_air() {
-    let mut rig = Rig::with(json!({"xmb": {"ue-listen": "127.0.0.1:0"}})).await;
+    let mut rig =
+        Rig::with(json!({"xmb": {"ue-listen": "127.0.0.1:0", "repair-url-in-fdt": true}})).await;
     let (session, file) = (rig.push_session().await, content(5, 30_000));
     rig.push(&session, "f", &file).await;
     let (entry, _) = rig.receive(&session, 1).await.remove(0);
