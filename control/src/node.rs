@@ -206,7 +206,7 @@ impl Node {
         request.respond(response);
     }
 
-    /// A request to a device, with the headers of TS 24.282 6.3.2 and the body made out to its user.
+    /// A request to a device, with the headers of its service and the body made out to its user.
     pub(crate) fn request(
         &self,
         method: Method,

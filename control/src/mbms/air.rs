@@ -132,7 +132,7 @@ impl Air {
             }
         };
         self.lower(key, index, String::new());
-        tracing::info!(tmgi = %active.tmgi, area = key, "an MBMS bearer is up");
+
         let devices = self.devices_in(key);
         if let Some(zone) = self.zones.get_mut(&key) {
             zone.slots[index].up = Some(Up {

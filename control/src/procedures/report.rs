@@ -13,8 +13,9 @@ use crate::refusal::{Refusal, require};
 use crate::rules::{Disposition, Kind, Serial, State};
 use crate::store::Search;
 
-/// How long a report waits for the message that a session has forwarded and is still storing.
-const OVERTAKING: Duration = Duration::from_secs(10);
+/// A report can overtake the message that a session has forwarded and is still storing. This much
+/// more is allowed for a bearer on another of the engine's threads than the session.
+const OVERTAKING: Duration = Duration::from_millis(250);
 /// Senders choose message IDs, so a few stored communications may share one.
 const CANDIDATES: u32 = 8;
 
@@ -101,7 +102,8 @@ async fn find(
         stored.into_iter().for_each(|stored| state.restore(stored));
         correlate(state)
     });
-    if found.is_none() && !accepted && node.sessions.concern(node, user) {
+    if found.is_none() && !accepted && node.sessions.catch_up(node, user).await {
+        node.settle().await?;
         return node
             .until(OVERTAKING, correlate)
             .await

@@ -162,6 +162,10 @@ impl State {
             (None, Some(device)) => (device.binding.client.clone(), device.binding.named),
             (None, None) => (logon.instance, false),
         };
+        // A lab tool that comes back under the same contact starts afresh.
+        let starts = known.is_none_or(|device| {
+            self.lab && !named && device.binding.flow.as_ref() != Some(&logon.flow)
+        });
         let expires = (now + logon.lifetime).min(authorised_until);
         let binding = Binding {
             user: user.clone(),
@@ -174,7 +178,7 @@ impl State {
             flow: Some(logon.flow),
         };
         changes.push(Record::Device(id, Some(Box::new(binding))).into());
-        if known.is_none() {
+        if starts {
             // TS 24.282 7.3.2: the profile's implicit affiliations follow authorisation.
             let lab_group = (self.lab && logon.registers).then_some(LAB_GROUP);
             let implicit = profile
@@ -182,7 +186,11 @@ impl State {
                 .iter()
                 .map(String::as_str)
                 .chain(lab_group);
-            let groups = self.open_groups(&user, implicit);
+            let kept = known
+                .iter()
+                .flat_map(|device| &device.groups)
+                .map(|group| &**group);
+            let groups = self.open_groups(&user, implicit.chain(kept));
             changes.extend((!groups.is_empty()).then(|| Record::Affiliation(id, groups).into()));
             changes.extend(
                 self.away

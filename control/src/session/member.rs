@@ -387,6 +387,16 @@ impl Session {
         };
         let parts = std::iter::once(Part::of(&member.sdp)).chain(self.parts.iter().cloned());
         let template = Template::new(self.info.clone(), parts);
+        let inviter = self.node.read(|state| {
+            Some(
+                state
+                    .registry
+                    .get(self.initiator.device)?
+                    .binding
+                    .identity
+                    .clone(),
+            )
+        });
         let request = (self.node.request(
             Method::Invite,
             &target,
@@ -395,12 +405,12 @@ impl Session {
         ))
         .with_contact_user(&self.id)
         .with_contact_params(&self.contact_parameters())
-        .with_header("Referred-By", format_args!("<{}>", self.initiator.user))
-        .with_header("Supported", "timer")
         .with_header(
-            "Session-Expires",
-            format_args!("{SESSION_SECONDS};refresher=uas"),
-        );
+            "Referred-By",
+            format_args!("<{}>", inviter.as_ref().unwrap_or(&self.initiator.user)),
+        )
+        .with_header("Supported", "timer")
+        .with_header("Session-Expires", SESSION_SECONDS);
         let inviting = self
             .node
             .endpoint
@@ -427,7 +437,14 @@ impl Session {
             Err(error) => return self.handle_refusal(leg, &error),
         };
         member.dialog = Some(dialog);
-        member.refresh(response.headers());
+        let ours = response
+            .headers()
+            .get("Session-Expires")
+            .is_some_and(|value| value.contains("uac"));
+        if let Some(seconds) = member.refresh(response.headers()).filter(|_| ours) {
+            member.lapses = None;
+            self.keep_refreshing(leg, seconds);
+        }
         let body = Body::parse(
             response.headers().content_type().unwrap_or_default(),
             response.body(),
@@ -442,6 +459,29 @@ impl Session {
             .get(&leg)
             .inspect(|member| self.report_for(&member.user, FdDisposition::Accepted));
         self.await_request(leg);
+    }
+
+    /// RFC 4028 7.4, for a member who leaves refreshing to us. A refresh that fails ends the dialog.
+    fn keep_refreshing(&self, leg: LegId, seconds: u32) {
+        let Some(dialog) = self
+            .members
+            .get(&leg)
+            .and_then(|member| member.dialog.clone())
+        else {
+            return;
+        };
+        self.wait_for(leg, async move {
+            loop {
+                tokio::time::sleep(Duration::from_secs(seconds.into()) / 2).await;
+                let update = dialog
+                    .request(Method::Update)
+                    .with_header("Supported", "timer");
+                dialog
+                    .send(update.with_header("Session-Expires", format!("{seconds};refresher=uac")))
+                    .await
+                    .ok()?;
+            }
+        });
     }
 
     fn handle_refusal(&mut self, leg: LegId, error: &mbcast_sip::Error) {

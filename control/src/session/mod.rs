@@ -153,8 +153,9 @@ impl Sessions {
         }
     }
 
-    /// Whether some session may be carrying messages to `user`.
-    pub(crate) fn concern(&self, node: &Node, user: &Id) -> bool {
+    /// Returns whether any session may be carrying messages to `user`, once each of those has
+    /// taken in all that the engine has told it so far.
+    pub(crate) async fn catch_up(&self, node: &Node, user: &Id) -> bool {
         let mut parties = vec![user.clone()];
         node.read(|state| {
             parties.extend(
@@ -164,10 +165,21 @@ impl Sessions {
                     .flat_map(|device| device.groups.clone()),
             )
         });
-        let table = self.table.lock();
-        parties
-            .iter()
-            .any(|party| table.by_party.contains_key(party))
+        let (marker, mut passed) = mpsc::channel(1);
+        let asked = {
+            let table = self.table.lock();
+            let ids = parties
+                .iter()
+                .filter_map(|party| table.by_party.get(party))
+                .flatten();
+            let sessions = ids.filter_map(|id| table.live.get(id));
+            sessions
+                .filter(|live| live.inbox.send(Input::Marker(marker.clone())).is_ok())
+                .count()
+        };
+        drop(marker);
+        passed.recv().await;
+        asked > 0
     }
 
     /// Releases a session on an operator's behalf. Returns whether there is such a session.

@@ -60,12 +60,10 @@ impl Session {
             standing.max(self.marks.urgency)
         };
         if self.urgency == Urgency::Normal {
-            (
-                self.info.emergency,
-                self.info.imminent_peril,
-                self.info.alert,
-            ) = (None, None, None);
+            (self.info.emergency, self.info.alert) = (None, None);
         }
+        // 9.2.4.4.3 step 1B.
+        self.info.imminent_peril = (self.urgency == Urgency::ImminentPeril).then_some(true);
         let bulk = self.carrier == Carrier::MediaFile && self.urgency == Urgency::Normal;
         self.relay.set_priority(if bulk {
             Priority::File
@@ -90,7 +88,7 @@ impl Session {
         }
     }
 
-    /// After a 200 with warning 149, says what was in fact granted (6.3.7.1.13).
+    /// After a 200 with warning 149, says what was in fact granted (6.3.7.1.10).
     pub(super) fn tell_altered(&self, leg: LegId, marks: Marks) {
         if let Some(member) = self.members.get(&leg).filter(|_| marks.altered) {
             let mut info = Info::default();

@@ -45,6 +45,8 @@ pub(super) enum Input {
     Altered(LegId, Marks),
     Sds(Step),
     File(file::Step),
+    /// Is dropped once the inputs before it have been handled.
+    Marker(mpsc::Sender<()>),
     /// Only looks whether the session is over.
     Poll,
 }
@@ -181,6 +183,7 @@ impl Session {
             Input::Altered(leg, marks) => self.tell_altered(leg, marks),
             Input::Sds(step) => return self.handle_sds_step(step),
             Input::File(step) => return self.handle_file_step(step),
+            Input::Marker(marker) => return drop(marker),
             Input::Poll => return self.after(LINGER_POLL, Input::Poll),
         }
         self.consider_answering();

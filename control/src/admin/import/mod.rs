@@ -98,7 +98,10 @@ pub(super) async fn import(
         } else {
             "import"
         },
-        &format!("{imported:?}"),
+        &format!(
+            "{} new and {} changed entries",
+            imported.created, imported.changed
+        ),
     );
     Ok(Json(imported))
 }
