@@ -4,7 +4,7 @@ use mbcast_client::{Event, Loss, Via};
 
 use crate::system::{Member, System, confirmed, crew, event, text};
 
-async fn listening(system: &System, listeners: usize) {
+pub(crate) async fn listening(system: &System, listeners: usize) {
     system
         .until(|status| {
             status
@@ -15,14 +15,14 @@ async fn listening(system: &System, listeners: usize) {
         .await;
 }
 
-async fn lossy(system: &System, name: &str, percent: f64) -> Member {
+pub(crate) async fn lossy(system: &System, name: &str, percent: f64) -> Member {
     system
         .member(name, |config| config.loss = Loss::random(percent).seed(1))
         .await
 }
 
 /// So long that no unicast copy overtakes a broadcast on a slow host.
-fn never_resend(config: &mut mbcast_control::Config) {
+pub(crate) fn never_resend(config: &mut mbcast_control::Config) {
     config.timers.confirm = Duration::from_secs(120);
 }
 
@@ -139,4 +139,25 @@ async fn a_broadcast_file_is_completed_by_fec_by_repair_or_by_http_alone() {
     );
     assert_eq!(none.repaired_bytes, none.size);
     assert_eq!(chief.reports(3).await.successful, 3);
+}
+
+#[tokio::test]
+async fn a_file_on_the_media_plane_uses_the_bearer_and_lost_chunks_come_again() {
+    let system = System::with_bmsc(|config| config.mbms.rate = 10_000_000).await;
+    let [mut chief] = system.members(["chief"]).await;
+    let (mut ann, mut bob) = (
+        lossy(&system, "ann", 10.0).await,
+        lossy(&system, "bob", 30.0).await,
+    );
+    listening(&system, 3).await;
+    let mut file = system.file(500_000);
+    (file.mandatory, file.media_plane) = (true, true);
+    chief.send_file(&crew(), &file).await.unwrap();
+    for copy in [ann.receives(&file).await, bob.receives(&file).await] {
+        assert!(
+            copy.broadcast_bytes > 0 && copy.repaired_bytes > 0,
+            "{copy:?}"
+        );
+    }
+    assert_eq!(chief.reports(2).await.successful, 2);
 }

@@ -52,6 +52,34 @@ async fn an_alert_affiliates_its_sender_reaches_latecomers_and_is_cancelled_by_r
 }
 
 #[tokio::test]
+async fn every_kind_of_communication_can_raise_a_groups_state_until_it_is_cancelled() {
+    let system = System::start(|_| ()).await;
+    let [chief, ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
+    let (mut envelope, mut sds, mut file) = (crew(), text("now"), system.file(100));
+    file.mandatory = true;
+    for (urgency, state) in [
+        (Urgency::ImminentPeril, GroupState::ImminentPeril),
+        (Urgency::Emergency, GroupState::Emergency),
+    ] {
+        for (is_file, media_plane) in [(false, false), (false, true), (true, false), (true, true)] {
+            (envelope.urgency, sds.media_plane, file.media_plane) =
+                (urgency, media_plane, media_plane);
+            let origin = if is_file {
+                ann.send_file(&envelope, &file).await.unwrap();
+                bob.receives(&file).await.offer.origin
+            } else {
+                ann.send_sds(&envelope, &sds).await.unwrap();
+                bob.sds().await.origin
+            };
+            assert_eq!((origin.urgency, group_state(&system)), (urgency, state));
+            assert!(bob.cancel_emergency(CREW, urgency).await.is_err());
+            chief.cancel_emergency(CREW, urgency).await.unwrap();
+            assert_eq!(group_state(&system), GroupState::Normal);
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_session_is_upgraded_and_brought_back() {
     let system = System::start(|_| ()).await;
     let [chief, mut ann] = system.members(["chief", "ann"]).await;

@@ -1,12 +1,51 @@
 use std::time::Duration;
 
-use mbcast_client::signalling::{FileMetadata, OutcomeList};
-use mbcast_client::{Error, Event, FileOffer, Uploaded};
+use mbcast_client::signalling::{
+    FdDisposition, FileGone, FileMetadata, OutcomeList, TerminationKind,
+};
+use mbcast_client::{Disposition, Error, Event, FileOffer, Uploaded};
 
 use crate::system::{Member, System, crew, event, id, to, warning};
 
-async fn offered(member: &mut Member) -> FileOffer {
+pub(crate) async fn offered(member: &mut Member) -> FileOffer {
     event!(member, Event::FileOffered(offer) => offer)
+}
+
+#[tokio::test]
+async fn a_file_is_offered_with_its_metadata_accepted_and_reported() {
+    let system = System::start(|_| ()).await;
+    let [mut ann, mut bob] = system.members(["ann", "bob"]).await;
+    let mut file = system.file(300_000);
+    (file.name, file.description) = (
+        Some("Zoë's \"plan\".pdf".into()),
+        Some("second floor".into()),
+    );
+    for media_plane in [false, true] {
+        file.media_plane = media_plane;
+        let recipient = async {
+            let offer = offered(&mut bob).await;
+            assert_eq!(
+                (offer.automatic, Some(offer.name()), offer.size()),
+                (false, file.name.clone(), Some(300_000))
+            );
+            assert_eq!(
+                offer.signalling.metadata.as_ref().unwrap().description,
+                file.description
+            );
+            bob.accept_file(&offer).unwrap();
+            bob.receives(&file).await;
+        };
+        let envelope = to("bob");
+        let (sent, ()) = tokio::join!(ann.send_file(&envelope, &file), recipient);
+        let sum = ann.reports(1).await;
+        assert_eq!(
+            (sum.ids, sum.outcome_list),
+            (
+                sent.unwrap().ids,
+                Some(OutcomeList::Successful(vec![id("bob")]))
+            )
+        );
+    }
 }
 
 #[tokio::test]
@@ -39,6 +78,104 @@ async fn a_small_file_is_downloaded_without_asking() {
         if automatic {
             bob.receives(&file).await;
         }
+    }
+}
+
+#[tokio::test]
+async fn a_deferred_file_waits_in_the_list_until_it_is_downloaded() {
+    let system = System::start(|_| ()).await;
+    let [mut ann, mut bob] = system.members(["ann", "bob"]).await;
+    let mut file = system.file(100_000);
+    for media_plane in [false, true] {
+        file.media_plane = media_plane;
+        let envelope = to("bob");
+        let (sent, ()) = tokio::join!(ann.send_file(&envelope, &file), async {
+            let offer = offered(&mut bob).await;
+            bob.defer_file(&offer).await.unwrap();
+        });
+        event!(ann, Event::Report(report) if report.news[0].1 == Disposition::Fd(FdDisposition::Deferred));
+        let [offer] = &bob.deferred_files().await.unwrap()[..] else {
+            panic!("{media_plane}")
+        };
+        assert_eq!(
+            (offer.signalling.ids, &offer.origin.sender),
+            (sent.unwrap().ids, &id("ann"))
+        );
+        bob.accept_file(offer).unwrap();
+        bob.receives(&file).await;
+        ann.reports(1).await;
+        assert_eq!(bob.deferred_files().await.unwrap(), []);
+    }
+}
+
+#[tokio::test]
+async fn a_mandatory_file_reaches_a_member_who_was_away() {
+    let system = System::start(|_| ()).await;
+    let [mut ann] = system.members(["ann"]).await;
+    let mut file = system.file(100_000);
+    file.mandatory = true;
+    for media_plane in [false, true] {
+        file.media_plane = media_plane;
+        ann.send_file(&to("bob"), &file).await.unwrap();
+        let [mut bob] = system.members(["bob"]).await;
+        bob.receives(&file).await;
+        assert_eq!(ann.reports(1).await.successful, 1);
+        bob.log_off().await;
+    }
+}
+
+#[tokio::test]
+async fn a_group_gets_a_file_on_the_media_plane() {
+    let system = System::start(|_| ()).await;
+    let [mut chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
+    for size in [0, 3_000_000] {
+        let mut file = system.file(size);
+        (file.mandatory, file.media_plane) = (true, true);
+        chief.send_file(&crew(), &file).await.unwrap();
+        ann.receives(&file).await;
+        bob.receives(&file).await;
+        assert_eq!(chief.reports(2).await.successful, 2);
+    }
+}
+
+#[tokio::test]
+async fn recipients_are_told_when_a_file_expires_is_removed_or_is_withdrawn() {
+    let system = System::start(|_| ()).await;
+    let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
+    for way in ["expiry", "removal", "withdrawal"] {
+        let mut file = system.file(10);
+        file.available_for = (way == "expiry").then_some(Duration::from_secs(2));
+        let sent = ann.send_file(&to("bob"), &file).await.unwrap();
+        let (offer, url) = (offered(&mut bob).await, sent.url.unwrap());
+        if way == "removal" {
+            assert!(matches!(
+                bob.remove_file(&url).await,
+                Err(Error::Http { status: 403, .. })
+            ));
+            chief.remove_file(&url).await.unwrap();
+        } else if way == "withdrawal" {
+            ann.terminate_file(&to("bob"), sent.ids, &url, TerminationKind::Request)
+                .await
+                .unwrap();
+            assert_eq!(
+                event!(ann, Event::Termination(answer) => answer.released),
+                Some(true)
+            );
+        }
+        let expected = if way == "expiry" {
+            FileGone::Expired
+        } else {
+            FileGone::Deleted
+        };
+        assert_eq!(
+            event!(bob, Event::FileGone { ids, reason, .. } => (ids, reason)),
+            (sent.ids, expected)
+        );
+        bob.accept_file(&offer).unwrap();
+        assert!(matches!(
+            event!(bob, Event::FileFailed { error, .. } => error),
+            Error::Http { status: 404, .. }
+        ));
     }
 }
 

@@ -3,10 +3,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod bearers;
+mod directory;
 mod emergency;
 mod files;
 mod identity;
 mod message_store;
+mod planning;
+mod release;
 mod sessions;
 mod short_data;
 mod system;

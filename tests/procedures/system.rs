@@ -79,7 +79,7 @@ pub(crate) struct System {
     bmsc_config: Option<mbcast_bmsc::Config>,
     engine: Engine,
     database: Database,
-    key: SigningKey,
+    pub(crate) key: SigningKey,
     pub(crate) folder: tempfile::TempDir,
 }
 

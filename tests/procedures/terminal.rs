@@ -196,6 +196,25 @@ async fn a_session_sends_each_line_and_shows_the_answers() {
 }
 
 #[tokio::test]
+async fn a_deferred_file_is_listed_and_fetched_later() {
+    let system = System::start(|_| ()).await;
+    let [mut ann] = system.members(["ann"]).await;
+    let _bob = system.listen("bob", "--files defer").await;
+    let mut file = system.file(1000);
+    file.name = Some("later.txt".into());
+    ann.send_file(&to("bob"), &file).await.unwrap();
+    event!(ann, Event::Report(_));
+    assert!(system.run("bob", "deferred", 0).await.contains("later.txt"));
+    assert!(
+        system
+            .run("bob", "deferred --out inbox", 0)
+            .await
+            .contains("saved inbox/later.txt")
+    );
+    assert_eq!(system.run("bob", "deferred", 0).await, "");
+}
+
+#[tokio::test]
 async fn the_store_is_synchronised_from_a_cursor() {
     let system = System::start(|config| config.groups[0].lossless = true).await;
     let [ann] = system.members(["ann"]).await;
