@@ -44,5 +44,5 @@ pub use counters::Status;
 pub use error::Error;
 pub use files::{Cause, FileId, FileInfo, NewFile, Removal, Removals, Upload};
 pub use messages::{Deposit, MessageStore};
-pub use policy::{AnyUser, Policy};
+pub use policy::{AnyUser, Policy, Transfer};
 pub use store::ContentStore;

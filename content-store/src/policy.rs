@@ -1,3 +1,5 @@
+use std::net::SocketAddr;
+
 use crate::FileInfo;
 
 /// The MCData server's say in who may do what. Its methods must not block.
@@ -19,6 +21,31 @@ pub trait Policy: Send + Sync + 'static {
     fn uploads_in_emergency(&self, _user: &str, _group: Option<&str>) -> bool {
         false
     }
+
+    /// Told when a user's transfer begins. What it returns is dropped when the transfer ends.
+    fn begin_transfer(&self, _transfer: &Transfer) -> Option<Box<dyn Send + Sync>> {
+        None
+    }
+}
+
+/// An upload or download over HTTP that the user is allowed.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Transfer<'a> {
+    /// Whether the bytes go to the store.
+    pub upload: bool,
+    /// Who asks.
+    pub user: &'a str,
+    /// Whose file it is.
+    pub owner: &'a str,
+    /// The group that the file is for.
+    pub group: Option<&'a str>,
+    /// How many bytes will pass, if that is known.
+    pub size: Option<u64>,
+    /// The user's end of the connection.
+    pub device: SocketAddr,
+    /// The store's end.
+    pub server: SocketAddr,
 }
 
 /// Lets every user with a valid token upload.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::directory::{Alias, FieldError, Group, User};
 use crate::fd::FilesConfig;
 use crate::mbms::MbmsConfig;
+use crate::unicast::UnicastConfig;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -41,6 +42,8 @@ pub struct Config {
     pub mbms: MbmsConfig,
     /// File distribution.
     pub files: FilesConfig,
+    /// What to ask a PCRF for.
+    pub unicast: UnicastConfig,
     /// Users that the admin API cannot change.
     pub users: Vec<User>,
     /// Groups that the admin API cannot change.
@@ -64,6 +67,7 @@ impl Default for Config {
             sip: mbcast_sip::Limits::default(),
             mbms: MbmsConfig::default(),
             files: FilesConfig::default(),
+            unicast: UnicastConfig::default(),
             users: Vec::new(),
             groups: Vec::new(),
             aliases: Vec::new(),

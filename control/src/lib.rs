@@ -41,6 +41,7 @@ mod server;
 mod session;
 mod status;
 mod store;
+mod unicast;
 
 pub use config::{Config, Congestion, CongestionPolicy, Limits, ResourcePriority, Timers};
 pub use directory::{Alias, FieldError, Group, ReceiveRule, Right, Rights, Support, User};
@@ -51,3 +52,4 @@ pub use rules::Urgency;
 pub use server::{Builder, Server, StartError};
 pub use session::SessionStatus;
 pub use status::{GroupStatus, SdsStatus, Status};
+pub use unicast::UnicastConfig;

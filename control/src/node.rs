@@ -79,6 +79,7 @@ pub(crate) struct Node {
     pub(crate) watchers: Watchers,
     pub(crate) mbms: Mbms,
     pub(crate) files: Files,
+    pub(crate) rx: Option<mbcast_rx::RxClient>,
     pub(crate) turns: Turns,
     /// Never held across an await, nor while another module's lock is taken.
     pub(crate) state: Mutex<State>,

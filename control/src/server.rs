@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use mbcast_access::Verifier;
 use mbcast_content_store::ContentStore;
 use mbcast_engine::Engine;
 use mbcast_mb2::GcsAs;
 use mbcast_net::{Tap, Tls};
+use mbcast_rx::RxClient;
 use mbcast_sip::Endpoint;
 use mbcast_storage::{Database, StorageError};
 use parking_lot::Mutex;
@@ -60,6 +62,7 @@ pub struct Builder {
     content: Option<ContentStore>,
     gcs: Option<GcsAs>,
     xmb: Option<mbcast_xmb::Client>,
+    rx: Option<RxClient>,
 }
 
 impl Builder {
@@ -99,6 +102,12 @@ impl Builder {
         self
     }
 
+    /// The Rx client, which the server then owns. Without it all unicast has default priority.
+    pub fn rx(mut self, client: RxClient) -> Self {
+        self.rx = Some(client);
+        self
+    }
+
     /// Reads the stored state, resumes pending deliveries and starts serving. It does not wait for the BM-SC.
     pub async fn start(self) -> Result<Server, StartError> {
         let identity = self.check()?;
@@ -134,6 +143,7 @@ impl Builder {
             watchers: Default::default(),
             mbms: Mbms::new(&config.mbms, self.gcs, self.engine.clone(), clock),
             files: Files::new(&config.files, self.xmb),
+            rx: self.rx,
             turns: Turns::new(),
             state: Mutex::new(state),
             decided,
@@ -161,6 +171,9 @@ impl Builder {
         let config = &self.config;
         if let Some(fault) = config.faults().into_iter().next() {
             return Err(fault);
+        }
+        if self.rx.is_some() {
+            crate::unicast::check(config)?;
         }
         let listening = [("listen", config.listen), ("tls-listen", config.tls_listen)];
         if let Some((field, address)) = listening
@@ -234,6 +247,7 @@ impl Server {
             content: None,
             gcs: None,
             xmb: None,
+            rx: None,
         }
     }
 
@@ -260,11 +274,14 @@ impl Server {
         crate::admin::router(self.node.clone())
     }
 
-    /// Adds the metrics of the server, of its SIP transport and of its MB2 client.
+    /// Adds the metrics of the server, of its SIP transport and of its MB2 and Rx clients.
     pub fn register_metrics(&self, registry: &mut Registry) {
         self.node.metrics.register(registry);
         self.node.endpoint.register_metrics(registry);
         self.node.mbms.register_metrics(registry);
+        if let Some(rx) = &self.node.rx {
+            rx.register_metrics(registry);
+        }
     }
 
     /// Finishes the requests in progress, ends sessions, frees the bearers and stores what was delivered.
@@ -274,7 +291,8 @@ impl Server {
         node.tasks.close();
         let drain = async {
             node.tasks.wait().await;
-            tokio::join!(node.files.shutdown(), node.mbms.shutdown());
+            let rx = OptionFuture::from(node.rx.as_ref().map(RxClient::shutdown));
+            tokio::join!(node.files.shutdown(), node.mbms.shutdown(), rx);
         };
         if tokio::time::timeout(DRAIN, drain).await.is_err() {
             tracing::warn!("the MCData server stops with work unfinished");

@@ -31,6 +31,8 @@ pub struct Status {
     pub sds: SdsStatus,
     /// The latest file distributions, oldest first.
     pub files: Vec<FileStatus>,
+    /// Unicast resources, if there is a PCRF.
+    pub rx: Option<mbcast_rx::RxStatus>,
     /// The SIP transport.
     pub sip: mbcast_sip::Status,
 }
@@ -104,6 +106,7 @@ impl Status {
                 reports: metrics.reports.get(),
             },
             files,
+            rx: node.rx.as_ref().map(mbcast_rx::RxClient::status),
             sip: node.endpoint.status(),
         })
     }

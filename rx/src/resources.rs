@@ -31,8 +31,6 @@ pub struct Priority(u8);
 impl Priority {
     /// Ordinary traffic.
     pub const DEFAULT: Self = Self(0);
-    /// This product's level for imminent peril. The standards leave it to the operator.
-    pub const IMMINENT_PERIL: Self = Self(14);
     /// The highest.
     pub const EMERGENCY: Self = Self(15);
 

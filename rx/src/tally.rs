@@ -11,6 +11,7 @@ use crate::{ReservationState, Shortfall};
 
 /// How a client stands with its PCRF.
 #[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct RxStatus {
     /// The address that is dialled.

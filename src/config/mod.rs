@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
-pub(crate) use sections::{Admin, ExternalBmsc, Msrp, Provider, TlsSettings, Tokens};
+pub(crate) use sections::{Admin, ExternalBmsc, Msrp, Pcrf, Provider, TlsSettings, Tokens};
 pub(crate) use text::read_text;
 
 /// The data folder when neither a flag nor the configuration names one.
@@ -30,6 +30,7 @@ pub(crate) struct Config {
     pub(crate) content_store: mbcast_content_store::Config,
     pub(crate) bmsc: mbcast_bmsc::Config,
     pub(crate) external_bmsc: Option<ExternalBmsc>,
+    pub(crate) pcrf: Option<Pcrf>,
     /// Set only by `--lab`, so that no file can open a server by itself.
     #[serde(skip)]
     pub(crate) lab: bool,
@@ -121,7 +122,15 @@ impl Config {
                 &mut tls.ca,
             ]
         });
-        own.into_iter().chain(providers).chain(external).flatten()
+        let pcrf = self
+            .pcrf
+            .iter_mut()
+            .flat_map(|Pcrf { tls, .. }| [&mut tls.certificate, &mut tls.key, &mut tls.ca]);
+        own.into_iter()
+            .chain(providers)
+            .chain(external)
+            .chain(pcrf)
+            .flatten()
     }
 }
 

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use mbcast_mb2::GcsConfig;
 use mbcast_net::TlsFiles;
+use mbcast_rx::RxConfig;
 use mbcast_xmb::Spelling;
 use serde::Deserialize;
 use url::Url;
@@ -87,6 +88,14 @@ impl Default for Msrp {
             tls_listen: (Ipv4Addr::LOCALHOST, 2955).into(),
         }
     }
+}
+
+/// The PCRF to ask for unicast resources.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Pcrf {
+    pub(crate) rx: RxConfig,
+    pub(crate) tls: TlsFiles,
 }
 
 /// A BM-SC to use in place of the built-in one. An interface left out is not used.

@@ -6,11 +6,12 @@ use mbcast_bmsc::Bmsc;
 use mbcast_content_store::ContentStore;
 use mbcast_control::{Server, StartError};
 use mbcast_engine::Engine;
-use mbcast_net::{HttpServer, Tap};
+use mbcast_net::{Dialer, HttpServer, Tap, Tls};
+use mbcast_rx::RxClient;
 
 use super::broadcast::Broadcast;
 use super::{Addresses, Base, admin};
-use crate::config::Config;
+use crate::config::{Config, Pcrf};
 use crate::failure::Failure;
 
 pub(crate) struct Deployment {
@@ -78,6 +79,17 @@ impl Deployment {
     }
 }
 
+fn start_rx(pcrf: &Pcrf, base: &mut Base) -> Result<RxClient, Failure> {
+    let mut dialer = Dialer::new().tap(base.tap.clone());
+    if pcrf.rx.tls {
+        let tls =
+            Tls::load(&pcrf.tls).map_err(|error| Failure::usage(format!("pcrf.tls: {error}")))?;
+        dialer = dialer.tls(base.keep_current(tls));
+    }
+    RxClient::start(pcrf.rx.clone(), dialer)
+        .map_err(|problem| Failure::usage(format!("pcrf.rx: {problem}")))
+}
+
 impl Services {
     async fn start(config: &mut Config, base: &mut Base) -> Result<Self, Failure> {
         let mut engine = Engine::builder(config.engine.clone()).msrp(config.msrp.listen);
@@ -102,6 +114,9 @@ impl Services {
         }
         if let Some(xmb) = broadcast.xmb {
             control = control.xmb(xmb);
+        }
+        if let Some(pcrf) = &config.pcrf {
+            control = control.rx(start_rx(pcrf, base)?);
         }
         let store = store.tap(base.tap.clone()).start().await?;
         let control = control

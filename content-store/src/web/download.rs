@@ -2,26 +2,31 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::Request;
+use axum::response::Response;
+use futures_util::StreamExt;
 use http::request::Parts;
+use http::{Method, header};
 use mbcast_access::TokenError;
+use mbcast_net::Peer;
 use subtle::ConstantTimeEq;
 
 use super::representation::Representation;
 use super::{Answer, Refusal, Service, no_content, query};
 use crate::files::File;
-use crate::{Cause, Error};
+use crate::{Cause, Error, FileInfo, Transfer};
 
 pub(super) async fn download(service: &Service, request: Request) -> Answer {
     let (head, _) = request.into_parts();
-    let (file, emergency) = match query(&head.uri, "key") {
+    let (file, emergency, user) = match query(&head.uri, "key") {
         Some(key) => {
             let file = named_file(service, &head).await?;
             if !bool::from(key.as_bytes().ct_eq(file.pull_key.as_bytes())) {
                 return Err(Refusal::forbidden("the key is not this file's"));
             }
             let emergency = in_emergency(service, &file.info.owner, &file);
-            (file, emergency)
+            (file, emergency, None)
         }
         None => {
             let user = service.user_or_anonymous(&head.headers)?;
@@ -34,7 +39,7 @@ pub(super) async fn download(service: &Service, request: Request) -> Answer {
                 ));
             }
             let emergency = in_emergency(service, &user, &file);
-            (file, emergency)
+            (file, emergency, Some(user))
         }
     };
     let info = &*file.info;
@@ -44,9 +49,40 @@ pub(super) async fn download(service: &Service, request: Request) -> Answer {
         size: info.size,
         sha256: &info.sha256,
     };
-    representation
+    let response = representation
         .serve(service, &head, service.files.reader(&file), emergency)
-        .await
+        .await?;
+    Ok(
+        match user.and_then(|user| begin_transfer(service, &head, &user, info, &response)) {
+            None => response,
+            Some(held) => response.map(|body| {
+                Body::from_stream(body.into_data_stream().inspect(move |_| {
+                    let _held = &held;
+                }))
+            }),
+        },
+    )
+}
+
+fn begin_transfer(
+    service: &Service,
+    head: &Parts,
+    user: &str,
+    file: &FileInfo,
+    response: &Response,
+) -> Option<Box<dyn Send + Sync>> {
+    let has_body = head.method == Method::GET && response.status().is_success();
+    let peer = head.extensions.get::<Peer>().filter(|_| has_body)?;
+    let length = response.headers().get(header::CONTENT_LENGTH);
+    service.policy()?.begin_transfer(&Transfer {
+        upload: false,
+        user,
+        owner: &file.owner,
+        group: file.group.as_deref(),
+        size: length.and_then(|length| length.to_str().ok()?.parse().ok()),
+        device: peer.addr,
+        server: peer.local,
+    })
 }
 
 pub(super) async fn remove(service: &Service, request: Request) -> Answer {

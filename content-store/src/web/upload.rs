@@ -6,12 +6,13 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use http::{HeaderMap, header};
+use mbcast_net::Peer;
 use mbcast_signalling::{Format, Info, RequestType, mime};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::inflow::{Inflow, Part, PartReader, collect, content_type};
 use super::{Answer, Refusal, Service, created, objects, query};
-use crate::{NewFile, Upload};
+use crate::{NewFile, Transfer, Upload};
 
 const MAX_INFO_BYTES: usize = 64 << 10;
 /// Four times what a file system allows in a name.
@@ -25,12 +26,12 @@ pub(super) async fn upload(service: &Service, request: Request) -> Answer {
     let mut file = NewFile::new(service.user_or_anonymous(&head.headers)?);
     file.name = query(&head.uri, "name");
     file.group = query(&head.uri, "group");
-    let kind = content_type(&head.headers);
+    let (kind, peer) = (content_type(&head.headers), head.extensions.get());
     let (upload, _turn) =
         if mime::is(kind, "multipart/mixed") || mime::is(kind, "multipart/form-data") {
-            receive_parts(service, file, PartReader::new(&head.headers, body)?).await?
+            receive_parts(service, peer, file, PartReader::new(&head.headers, body)?).await?
         } else {
-            receive(service, describe(file, &head.headers)?, body).await?
+            receive(service, peer, describe(file, &head.headers)?, body).await?
         };
     let file = upload.finish().await?;
     let (sha256, md5) = (hex::encode(file.sha256), hex::encode(file.md5));
@@ -43,6 +44,7 @@ pub(super) async fn upload(service: &Service, request: Request) -> Answer {
 /// Reads the mcdata-info part, if there is one, and then one file or a reference to one.
 async fn receive_parts(
     service: &Service,
+    peer: Option<&Peer>,
     mut file: NewFile,
     mut parts: PartReader,
 ) -> Result<Received, Refusal> {
@@ -55,7 +57,9 @@ async fn receive_parts(
                     .map_err(Refusal::malformed)?;
                 apply(service, &mut file, info)?;
             }
-            (false, None) => received = Some(receive_part(service, file.clone(), part).await?),
+            (false, None) => {
+                received = Some(receive_part(service, peer, file.clone(), part).await?)
+            }
             // The rights and the limit depend on it, so it is needed before the file is taken.
             (true, Some(_)) => {
                 return Err(Refusal::malformed(
@@ -90,6 +94,7 @@ fn apply(service: &Service, file: &mut NewFile, info: Info) -> Result<(), Refusa
 
 async fn receive_part(
     service: &Service,
+    peer: Option<&Peer>,
     mut file: NewFile,
     part: Part,
 ) -> Result<Received, Refusal> {
@@ -103,11 +108,11 @@ async fn receive_part(
         let file = file
             .content_type(&payload.part.content_type)
             .size(payload.part.size);
-        return receive(service, file, payload.stream()).await;
+        return receive(service, None, file, payload.stream()).await;
     }
     file.name = part.field.file_name().map(String::from).or(file.name);
     let file = describe(file, part.field.headers())?;
-    receive(service, file, part).await
+    receive(service, peer, file, part).await
 }
 
 /// Takes what the headers of the body or part declare.
@@ -159,9 +164,10 @@ fn digest<const N: usize>(text: &str) -> Result<[u8; N], Refusal> {
     bytes.ok_or_else(|| Refusal::malformed(format!("a declared hash is not {N} bytes in base64")))
 }
 
-/// Checks the rights, waits for a turn and writes the content.
+/// Checks the rights, waits for a turn and writes the content, which comes from `peer` if any.
 async fn receive<E: Into<Refusal>>(
     service: &Service,
+    peer: Option<&Peer>,
     file: NewFile,
     mut content: impl Stream<Item = Result<Bytes, E>> + Unpin,
 ) -> Result<Received, Refusal> {
@@ -188,6 +194,17 @@ async fn receive<E: Into<Refusal>>(
         .uploads
         .take(policy.uploads_in_emergency(owner, group))
         .await?;
+    let _held = peer.and_then(|peer| {
+        policy.begin_transfer(&Transfer {
+            upload: true,
+            user: owner,
+            owner,
+            group,
+            size: file.size,
+            device: peer.addr,
+            server: peer.local,
+        })
+    });
     let mut upload = Upload::start(service.files.clone(), file.limit(limit)).await?;
     while let Some(piece) = content.next().await.map(|piece| piece.map_err(Into::into)) {
         upload.write(piece?).await?;

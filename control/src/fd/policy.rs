@@ -2,12 +2,13 @@
 
 use std::sync::Weak;
 
-use mbcast_content_store::{FileInfo, Policy};
+use mbcast_content_store::{FileInfo, Policy, Transfer};
 
 use crate::directory::{Right, Support, listed};
 use crate::id::Id;
 use crate::node::Node;
 use crate::rules::{Kind, State, Urgency};
+use crate::unicast::{Claim, Traffic};
 
 pub(super) struct Rules(pub(super) Weak<Node>);
 
@@ -55,6 +56,33 @@ impl Policy for Rules {
         self.read(|state| upload_limit(state, user, group))
             .unwrap_or(Err("the server has stopped"))
             .map_err(String::from)
+    }
+
+    /// TS 23.282 7.5.2.2.4 and 7.5.2.3.3: upload and download with QoS.
+    fn begin_transfer(&self, transfer: &Transfer) -> Option<Box<dyn Send + Sync>> {
+        let node = self.0.upgrade().filter(|node| node.rx.is_some())?;
+        let group = transfer.group.and_then(Id::parse);
+        let urgency = node.read(|state| {
+            state
+                .urgency_of(transfer.user, None)
+                .max(state.urgency_of(transfer.owner, group.as_ref()))
+        });
+        let small = transfer
+            .size
+            .is_some_and(|size| size < node.config.unicast.min_file_bytes);
+        if small && urgency == Urgency::Normal {
+            return None;
+        }
+        let traffic = Traffic::HttpFile {
+            upload: transfer.upload,
+        };
+        Some(Box::new(Claim::new(
+            &node,
+            traffic,
+            transfer.device,
+            transfer.server,
+            urgency,
+        )?))
     }
 
     fn may_remove(&self, user: &str, _: &FileInfo) -> bool {

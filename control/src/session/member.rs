@@ -18,6 +18,7 @@ use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::rules::{Audience, Carrier, DeviceId, Kind, State, Target, Template};
+use crate::unicast::{Claim, Traffic};
 
 /// RFC 4028 recommends this interval, and sets this least one.
 const SESSION_SECONDS: u32 = 1800;
@@ -46,6 +47,8 @@ pub(super) struct Member {
     pub(super) repairing: Arc<tokio::sync::Mutex<()>>,
     /// When the dialog ends unless it is refreshed.
     pub(super) lapses: Option<Instant>,
+    /// The leg's unicast resources, once it is connected.
+    pub(super) claim: Option<Claim>,
     /// Cancels what the session waits for on this member's behalf.
     gone: CancellationToken,
     _guard: DropGuard,
@@ -237,6 +240,7 @@ impl Session {
             repairs: 0,
             repairing: Arc::default(),
             lapses: None,
+            claim: None,
             _guard: gone.clone().drop_guard(),
             gone,
         };
@@ -547,9 +551,25 @@ impl Session {
         }
     }
 
-    pub(super) fn handle_connected(&mut self, leg: LegId) {
-        if let Some(member) = self.members.get_mut(&leg) {
-            member.connected = true;
+    pub(super) fn handle_connected(&mut self, leg: LegId, from: SocketAddr) {
+        let Some(member) = self.members.get_mut(&leg) else {
+            return;
+        };
+        member.connected = true;
+        // TS 23.282 7.12.2: where the SIP came through a core, its proxy asks for the resources.
+        if !self.node.config.trusts(member.peer) {
+            let upload = member.device == self.initiator.device;
+            let traffic = match self.carrier {
+                Carrier::MediaFile => Traffic::MediaFile { upload },
+                _ => Traffic::Sds,
+            };
+            member.claim = Claim::new(
+                &self.node,
+                traffic,
+                from,
+                member.leg.local_addr(),
+                self.urgency,
+            );
         }
     }
 

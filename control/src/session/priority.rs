@@ -49,7 +49,7 @@ pub(super) fn check_resource_priority(
 }
 
 impl Session {
-    /// Gives the relay and its bearer the priority that the group, or the session itself, now has.
+    /// Gives the relay, its bearer and its legs the priority that the group, or the session itself, now has.
     pub(super) fn follow_urgency(&mut self) {
         let standing = self
             .node
@@ -73,6 +73,11 @@ impl Session {
         self.mapping
             .iter()
             .for_each(|mapping| mapping.set_urgency(self.urgency));
+        let claims = self
+            .members
+            .values()
+            .filter_map(|member| member.claim.as_ref());
+        claims.for_each(|claim| claim.set_urgency(&self.node, self.urgency));
     }
 
     /// Adds `Resource-Priority`. The normal value is only sent to say that a raised one is over.

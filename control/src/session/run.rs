@@ -161,7 +161,7 @@ impl Session {
     async fn handle(&mut self, input: Input) {
         match input {
             Input::Media(event) => match event.kind {
-                EventKind::Connected { .. } => self.handle_connected(event.leg),
+                EventKind::Connected { peer, .. } => self.handle_connected(event.leg, peer),
                 EventKind::Closed { .. } => self.handle_disconnected(event.leg),
                 kind @ EventKind::Chunk { .. } => {
                     return self.handle_file_event(event.leg, kind).await;

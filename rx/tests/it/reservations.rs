@@ -74,7 +74,7 @@ async fn only_a_passing_refusal_is_tried_again_and_the_operator_sees_both() {
 
     // Several retry pauses pass, and yet the next request is the modified one.
     tokio::time::sleep(Duration::from_millis(100)).await;
-    reservation.modify(resources().priority(Priority::IMMINENT_PERIL));
+    reservation.modify(resources().priority(Priority::new(14).unwrap()));
     assert_eq!(pcrf.answer(AA, 2001).await.required(PRIORITY), Ok(14));
     assert_eq!(reservation.settled().await, Granted);
 
