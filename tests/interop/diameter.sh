@@ -2,6 +2,7 @@
 # What the Diameter checks share. Source it after lib.sh.
 export PYTHONPATH=$ROOT/tests/interop PYTHONDONTWRITEBYTECODE=1
 export EXAMPLES=$TARGET/debug/examples
+[ -x "$EXAMPLES/hold_bearer" ] || fail "these checks run examples: cargo build --workspace --examples"
 
 # dissect PCAP PORT FILTER: tshark's reading of the Diameter messages that match.
 dissect() {
