@@ -199,10 +199,9 @@ impl Planner {
     /// What a broadcast in an area would cost in all, in copies of the file. `None` with no reports.
     fn cost(&self, now: SystemTime, demand: &Demand, percent: u16) -> Option<f64> {
         let overhead = f64::from(percent) / 100.0;
-        let shortfall = mean(
-            self.recent(now, demand.area)
-                .map(|sample| sample.shortfall(overhead)),
-        )?;
+        let samples = self.recent(now, demand.area);
+        let usable = overhead - unseen_tail(samples.clone(), demand.listeners);
+        let shortfall = mean(samples.map(|sample| sample.shortfall(usable)))?;
         Some(1.0 + overhead + demand.listeners as f64 * shortfall)
     }
 
@@ -320,6 +319,21 @@ impl Planner {
     }
 }
 
+/// How much more the unluckiest of many listeners will need than the unluckiest of fewer samples did,
+/// taking the tail to fall by a factor of e in half a standard deviation.
+fn unseen_tail<'a>(samples: impl Iterator<Item = &'a Sample> + Clone, listeners: usize) -> f64 {
+    let needs = samples
+        .map(|sample| sample.needed)
+        .filter(|needed| needed.is_finite());
+    let Some(usual) = mean(needs.clone()) else {
+        return 0.0;
+    };
+    let deviation = mean(needs.clone().map(|needed| (needed - usual).powi(2)))
+        .unwrap_or_default()
+        .sqrt();
+    deviation / 2.0 * (listeners as f64 / needs.count() as f64).max(1.0).ln()
+}
+
 fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
     let (count, sum) = values.fold((0_u32, 0.0), |(count, sum), value| (count + 1, sum + value));
     (count > 0).then(|| sum / f64::from(count))
@@ -378,6 +392,24 @@ mod tests {
             "{} and {}",
             percent(1),
             percent(5)
+        );
+    }
+
+    #[test]
+    fn a_larger_audience_than_was_sampled_gets_a_wider_margin() {
+        let mut planner = Planner::new(2);
+        teach(&mut planner, 1, 20, &[(100, 0.03), (100, 0.07)]);
+        let percent = |listeners| {
+            planner
+                .plan(NOW, &[Demand::new(1, listeners)])
+                .repair_percent
+                .unwrap()
+        };
+        assert!(
+            (percent(200) + 3..25).contains(&percent(100_000)),
+            "{} and {}",
+            percent(200),
+            percent(100_000)
         );
     }
 

@@ -338,3 +338,26 @@ async fn a_member_leaves_coverage_in_the_middle_of_a_file() {
         "{copy:?}"
     );
 }
+
+#[tokio::test]
+async fn the_delivery_benchmark_and_its_model_agree() {
+    let total = async |mode: &[&str]| {
+        let mut command = tokio::process::Command::new(env!("CARGO_BIN_EXE_mbcast"));
+        command.args(
+            "bench delivery --clients 3 --size 1MB --loss 30 --burst 1 --files 1 --json".split(' '),
+        );
+        let output = soon(command.args(mode).kill_on_drop(true).output())
+            .await
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        serde_json::from_slice::<Value>(&output.stdout).unwrap()["tables"][0]["rows"][0]["total"]
+            .as_f64()
+            .unwrap()
+    };
+    let (live, model) = (total(&[]).await, total(&["--simulate"]).await);
+    assert!((live / model - 1.0).abs() < 0.25, "{live} and {model}");
+}

@@ -1,5 +1,6 @@
 //! `mbcast bench`
 
+mod delivery;
 mod fanout;
 mod fec;
 mod file;
@@ -22,6 +23,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Benchmark {
+    Delivery(delivery::Args),
     Fanout(fanout::Args),
     Fec(fec::Args),
     File(file::Args),
@@ -29,6 +31,7 @@ enum Benchmark {
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     match args.benchmark {
+        Benchmark::Delivery(args) => delivery::run(args),
         Benchmark::Fanout(args) => fanout::run(args),
         Benchmark::Fec(args) => fec::run(args),
         Benchmark::File(args) => file::run(args),
