@@ -62,7 +62,8 @@ struct Transaction {
 }
 
 struct Invite {
-    /// What a 487 is made from.
+    branch: String,
+    /// What a 487 is made from, until a final response is sent.
     headers: Headers,
     source: SocketAddr,
     tag: u64,
@@ -106,6 +107,9 @@ impl Table {
             return sent;
         }
         transaction.is_final = true;
+        if let Some(invite) = &mut transaction.invite {
+            invite.headers = Headers::default();
+        }
         let now = Instant::now();
         let end = now + stack.timing.timeout();
         // A 2xx is repeated on any transport, as a later hop may be UDP (RFC 3261 §13.3.1.4).
@@ -154,7 +158,7 @@ impl Servers {
             if known
                 .invite
                 .as_ref()
-                .is_some_and(|invite| branch(&invite.headers) != branch(&request.headers))
+                .is_some_and(|invite| invite.branch != branch(&request.headers))
             {
                 return Opened::Merged;
             }
@@ -168,6 +172,7 @@ impl Servers {
         let cancelled = (request.method == Method::Invite).then(CancellationToken::new);
         let invite = cancelled.clone().map(|cancelled| {
             Box::new(Invite {
+                branch: branch(&request.headers).into(),
                 headers: request.headers.clone(),
                 source,
                 tag,
@@ -229,9 +234,7 @@ impl Servers {
             .entries
             .get(&key)
             .and_then(|found| found.invite.as_ref());
-        let Some(invite) =
-            invite.filter(|invite| branch(&invite.headers) == branch(&cancel.headers))
-        else {
+        let Some(invite) = invite.filter(|invite| invite.branch == branch(&cancel.headers)) else {
             return false;
         };
         confirm(invite.tag);
