@@ -1,5 +1,6 @@
 //! Runs mbcast beside each of its peers, alternating, and prints the ratios.
 
+mod daemon;
 mod fanout;
 mod fec;
 mod file;
@@ -7,7 +8,9 @@ mod ip_relay;
 mod paced;
 mod programs;
 mod ratios;
+mod repair;
 mod runtimes;
+mod sds;
 mod tokio_relay;
 
 use std::io::Write;
@@ -35,6 +38,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("emergency", paced::emergency),
     ("pacing", paced::accuracy),
     ("ip", ip_relay::run),
+    ("sds", sds::run),
+    ("repair", repair::run),
 ];
 
 /// How long each comparison takes.

@@ -4,6 +4,7 @@ mod delivery;
 mod fanout;
 mod fec;
 mod file;
+mod sds;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -27,6 +28,7 @@ enum Benchmark {
     Fanout(fanout::Args),
     Fec(fec::Args),
     File(file::Args),
+    Sds(sds::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
@@ -35,6 +37,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         Benchmark::Fanout(args) => fanout::run(args),
         Benchmark::Fec(args) => fec::run(args),
         Benchmark::File(args) => file::run(args),
+        Benchmark::Sds(args) => sds::run(args),
     }
 }
 

@@ -1,0 +1,303 @@
+//! `mbcast bench sds`
+
+mod crowd;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use clap::builder::RangedU64ValueParser as Ranged;
+use mbcast_measure::{
+    LabServer, Latencies, Plot, Report, Table, allowed_cpus, family_cpu, pin_thread, resident_bytes,
+};
+use mbcast_signalling::{
+    Body, DataPayload, Ids, Info, Message, Payload, PayloadType, RequestType, SdsSignalling,
+    Service,
+};
+use mbcast_sip::{Method, Request};
+use serde_json::Value;
+
+use crate::failure::Failure;
+use crate::units::parse_duration;
+use crowd::{Crowd, user};
+
+/// Time for a server to finish what it puts off, such as recording deliveries, within the measurement.
+const SETTLE: Duration = Duration::from_millis(300);
+
+/// Group short data over SIP: deliveries per CPU second, latency and memory
+///
+/// Starts `mbcast serve --lab`, with its database, on one CPU, and the clients on another, each on its
+/// own TCP connection. One client sends to the group of all, and sends again once every other client
+/// has the message and has answered.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  mbcast bench sds
+  mbcast bench sds --clients 1000 --size 1000 --rounds 3 --json")]
+pub(crate) struct Args {
+    /// Clients logged on, the sender among them
+    #[arg(long, value_delimiter = ',', default_value = "100,1000,10000", value_parser = Ranged::<usize>::new().range(2..=10_000))]
+    clients: Vec<usize>,
+    /// Bytes of payload
+    #[arg(long, value_delimiter = ',', default_value = "100", value_parser = Ranged::<usize>::new().range(16..=65_000))]
+    size: Vec<usize>,
+    /// How long each run is
+    #[arg(long, default_value = "1s", value_parser = parse_duration)]
+    duration: Duration,
+    /// Runs of each combination; the one with the median cost counts
+    #[arg(long, default_value_t = 1, value_parser = Ranged::<usize>::new().range(1..=100))]
+    rounds: usize,
+    /// Where to make the server's temporary data folder [default: the system's]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// In turn with the server, have the SIP registrar and proxy at this address relay the same messages
+    #[arg(long, value_name = "ADDR", requires = "proxy_pid")]
+    proxy: Option<SocketAddr>,
+    /// The proxy's process, whose CPU time counts with that of its children
+    #[arg(long, value_name = "PID", requires = "proxy")]
+    proxy_pid: Option<u32>,
+    #[command(flatten)]
+    output: super::Output,
+}
+
+/// A server under test, and its clients.
+struct Subject {
+    name: &'static str,
+    pid: u32,
+    crowd: Crowd,
+}
+
+struct Run {
+    latencies: Latencies,
+    elapsed: Duration,
+    cpu: Duration,
+}
+
+impl Run {
+    fn cpu_micros(&self) -> f64 {
+        self.cpu.as_secs_f64() * 1e6 / self.latencies.len() as f64
+    }
+}
+
+/// A MESSAGE to each recipient, or one for them all, and what marks the payload.
+type Round = (Vec<Request>, Vec<u8>);
+
+impl Subject {
+    /// Also gives the last message that a client got.
+    async fn run(
+        &mut self,
+        duration: Duration,
+        round: impl Fn() -> anyhow::Result<Round>,
+    ) -> anyhow::Result<(Run, Request)> {
+        let mut latencies = Latencies::new();
+        let (start, cpu) = (Instant::now(), family_cpu(self.pid)?);
+        loop {
+            let (requests, mark) = round()?;
+            let delivered = self
+                .crowd
+                .exchange(requests.into_iter(), &mark, &mut latencies)
+                .await?;
+            let elapsed = start.elapsed();
+            if elapsed >= duration {
+                tokio::time::sleep(SETTLE).await;
+                let cpu = family_cpu(self.pid)?.saturating_sub(cpu);
+                return Ok((
+                    Run {
+                        latencies,
+                        elapsed,
+                        cpu,
+                    },
+                    delivered,
+                ));
+            }
+        }
+    }
+}
+
+/// TS 24.282 9.2.2.2.1.
+fn group_message(size: usize) -> anyhow::Result<Round> {
+    let ids = Ids::random();
+    let mark = ids.message.as_bytes().to_vec();
+    let mut info = Info::new(RequestType::GroupSds);
+    info.request_uri = Some("sip:all@lab.example".into());
+    let signalling =
+        SdsSignalling::new(SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs(), ids);
+    let payload = DataPayload::new(vec![Payload::new(PayloadType::Text, vec![b'x'; size])?])?;
+    let (content_type, body) = Body::new()
+        .with(&info)
+        .with(&Message::from(signalling))
+        .with(&payload)
+        .encode();
+    let request = Request::new(Method::Message, "sip:mcdata@lab.example")
+        .with_from(&user(0))
+        .with_body(&content_type, body);
+    let request = request.with_header("P-Preferred-Service", Service::Sds.icsi());
+    let request = Service::Sds
+        .accept_contact()
+        .iter()
+        .fold(request, |request, value| {
+            request.with_header("Accept-Contact", value)
+        });
+    Ok((vec![request], mark))
+}
+
+/// What the server delivered, addressed to each recipient, for a proxy to relay.
+fn copies(delivered: &Request, recipients: usize) -> Round {
+    let mut template = delivered.clone();
+    for name in ["Via", "From", "To", "Call-ID", "CSeq", "Content-Length"] {
+        template.headers_mut().remove(name);
+    }
+    let copy = |index| {
+        let mut request = template.clone().with_from(&user(0));
+        request.set_uri(&user(index));
+        request
+    };
+    ((1..=recipients).map(copy).collect(), Vec::new())
+}
+
+pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
+    args.clients.sort_unstable();
+    args.clients.dedup();
+    let data = tempfile::tempdir_in(args.data.clone().unwrap_or_else(std::env::temp_dir))?;
+    // Made first, so that it describes the host rather than the one CPU that this thread gets.
+    let findings = Findings::new();
+    let cpus = allowed_cpus();
+    let server = LabServer::start(
+        &std::env::current_exe()?,
+        data.path(),
+        cpus.first().copied(),
+    )?;
+    cpus.last().copied().map_or(Ok(()), pin_thread)?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let report = runtime.block_on(async {
+        let stop = crate::runtime::stop_signal()?;
+        tokio::select! {
+            report = measure(&args, &server, findings) => Ok(report?),
+            () = stop => Err(Failure::job("interrupted")),
+        }
+    })?;
+    args.output.emit(&report)
+}
+
+async fn measure(
+    args: &Args,
+    server: &LabServer,
+    mut findings: Findings,
+) -> anyhow::Result<Report> {
+    let mut ours = Subject {
+        name: "mbcast",
+        pid: server.process.id(),
+        crowd: Crowd::new(server.sip).await?,
+    };
+    let mut proxy = match args.proxy.zip(args.proxy_pid) {
+        Some((address, pid)) => Some(Subject {
+            name: "proxy",
+            pid,
+            crowd: Crowd::new(address).await?,
+        }),
+        None => None,
+    };
+    for &clients in &args.clients {
+        for subject in [&mut ours].into_iter().chain(&mut proxy) {
+            subject.crowd.grow(clients).await?;
+        }
+        for &size in &args.size {
+            let (mut own_runs, mut proxy_runs) = (Vec::new(), Vec::new());
+            // The first message also lets the log-ons' after-effects pass.
+            let (_, delivered) = ours.run(Duration::ZERO, || group_message(size)).await?;
+            for _ in 0..args.rounds {
+                own_runs.push(ours.run(args.duration, || group_message(size)).await?.0);
+                if let Some(proxy) = &mut proxy {
+                    proxy_runs.push(
+                        proxy
+                            .run(args.duration, || Ok(copies(&delivered, clients - 1)))
+                            .await?
+                            .0,
+                    );
+                }
+            }
+            findings.add(&ours, size, own_runs, Some(resident_bytes(ours.pid)?));
+            if let Some(proxy) = &proxy {
+                findings.add(proxy, size, proxy_runs, None);
+            }
+        }
+    }
+    Ok(findings.into_report())
+}
+
+struct Findings {
+    report: Report,
+    table: Table,
+    /// CPU for a delivery against clients, for each server and size.
+    curves: std::collections::BTreeMap<String, Vec<(f64, f64)>>,
+}
+
+impl Findings {
+    fn new() -> Self {
+        let columns = [
+            ("server", "server"),
+            ("clients", "clients"),
+            ("size", "payload"),
+            ("deliveries", "delivered"),
+            ("deliveries_per_s", "per s"),
+            ("deliveries_per_cpu_s", "per CPU s"),
+            ("cpu_us_per_delivery", "CPU µs each"),
+            ("p50_us", "p50 µs"),
+            ("p99_us", "p99 µs"),
+            ("resident_mb", "resident MB"),
+        ];
+        Self {
+            report: Report::new("sds"),
+            table: Table::new("Group short data by SIP MESSAGE", &columns),
+            curves: Default::default(),
+        }
+    }
+
+    fn add(&mut self, subject: &Subject, size: usize, mut runs: Vec<Run>, resident: Option<u64>) {
+        runs.sort_by(|a, b| a.cpu_micros().total_cmp(&b.cpu_micros()));
+        let run = &runs[runs.len() / 2];
+        let (clients, deliveries) = (subject.crowd.recipients() + 1, run.latencies.len());
+        self.table.row([
+            subject.name.into(),
+            clients.into(),
+            size.into(),
+            deliveries.into(),
+            (deliveries as f64 / run.elapsed.as_secs_f64()).into(),
+            (1e6 / run.cpu_micros()).into(),
+            run.cpu_micros().into(),
+            run.latencies.micros(50.0).into(),
+            run.latencies.micros(99.0).into(),
+            resident.map_or(Value::Null, |bytes| (bytes as f64 / 1e6).into()),
+        ]);
+        let label = format!("{}, {size} bytes", subject.name);
+        self.report
+            .latencies(format!("{label}, {clients} clients"), &run.latencies);
+        self.curves
+            .entry(label)
+            .or_default()
+            .push((clients as f64, run.cpu_micros()));
+    }
+
+    fn into_report(mut self) -> Report {
+        self.report.table(self.table);
+        let plot = Plot::new(
+            "Cost against group size",
+            "clients",
+            "CPU µs for a delivery",
+        )
+        .log_x();
+        self.report.plot(
+            self.curves
+                .into_iter()
+                .fold(plot, |plot, (label, points)| plot.series(&label, points)),
+        );
+        self.report.note(
+            "A delivery is a MESSAGE and its 200. CPU is the server's, user and system, to 10 ms.",
+        );
+        self.report.note(
+            "One message is in flight at a time; latency is from its sending to each delivery.",
+        );
+        self.report
+    }
+}
