@@ -29,6 +29,7 @@ mod binary;
 mod body;
 mod error;
 pub mod gre;
+mod key;
 mod mcdm;
 mod metadata;
 pub mod mime;
@@ -51,6 +52,7 @@ pub use binary::{
 };
 pub use body::{Body, Format, Part};
 pub use error::Error;
+pub use key::BearerKey;
 pub use mcdm::{Mcdm, Subchannel};
 pub use metadata::FileMetadata;
 pub use place::{Coordinate, Ecgi};

@@ -36,6 +36,8 @@ pub const MBMS_DOWNLOAD: &str = "application/vnd.mbcast.mbms-download+xml";
 pub const AGGREGATE: &str = "application/vnd.mbcast.aggregate+xml";
 /// Our own: how a client came by a file.
 pub const RECEPTION: &str = "application/vnd.mbcast.reception+xml";
+/// Our own: the key that a session is broadcast under.
+pub const BEARER_KEY: &str = "application/vnd.mbcast.bearer-key";
 
 /// Whether `content_type` names `mime`, whatever its case and parameters.
 pub fn is(content_type: &str, mime: &str) -> bool {

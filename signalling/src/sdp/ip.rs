@@ -13,6 +13,8 @@ pub struct IpSdp {
     pub address: SocketAddr,
     /// The port that it sends from.
     pub source_port: Option<u16>,
+    /// The rate that is asked for, in kbit/s (`b=AS`).
+    pub bandwidth_kbps: Option<u64>,
     /// Our own: the address and prefix length that the server gives the reader's end of the tunnel.
     pub assigned: Option<String>,
 }
@@ -23,6 +25,7 @@ impl IpSdp {
         Self {
             address,
             source_port: Some(address.port()),
+            bandwidth_kbps: None,
             assigned: None,
         }
     }
@@ -51,6 +54,12 @@ impl Format for IpSdp {
                         .map_err(|_| Error::Malformed("the source port"))
                 })
                 .transpose()?,
+            bandwidth_kbps: media
+                .bandwidths
+                .iter()
+                .chain(&session.bandwidths)
+                .find(|line| line.bwtype == "AS")
+                .map(|line| line.bandwidth),
             assigned: attribute(&session, media, ASSIGNED).map(str::to_owned),
         })
     }
@@ -63,6 +72,9 @@ impl Format for IpSdp {
             self.address.port()
         ));
         lines.connection(&host);
+        if let Some(kbps) = self.bandwidth_kbps {
+            lines.push(format_args!("b=AS:{kbps}"));
+        }
         let port = self
             .source_port
             .map(|port| format!("-s-port={port}"))

@@ -1,4 +1,6 @@
-use mbcast_signalling::{BearerSdp, Direction, FileMetadata, Format, IpSdp, MsrpSdp, Setup};
+use mbcast_signalling::{
+    BearerKey, BearerSdp, Direction, FileMetadata, Format, IpSdp, MsrpSdp, Setup,
+};
 
 use crate::round_trip;
 
@@ -70,13 +72,28 @@ fn a_bearer_has_a_template_and_a_control_line() {
 fn each_spelling_of_the_tunnel_port_is_read() {
     for (parameter, port) in [("-s-port=5", Some(5)), ("-sport=6", Some(6)), ("", None)] {
         let text = format!(
-            "{START}m=application 9000 udp MCDATA\r\na=fmtp:MCDATA mcdata-ipconn{parameter}\r\n"
+            "{START}m=application 9000 udp MCDATA\r\nb=AS:64\r\na=fmtp:MCDATA mcdata-ipconn{parameter}\r\n"
         );
         let read = IpSdp::decode(text.as_bytes()).unwrap();
         assert_eq!(
             (read.address, read.source_port),
             ("192.0.2.1:9000".parse().unwrap(), port)
         );
+        assert_eq!(read.bandwidth_kbps, Some(64));
         round_trip(&read);
     }
+}
+
+#[test]
+fn a_key_is_told_from_mikey_and_is_never_shown() {
+    let key = BearerKey::new([77; 16], [78; 12]);
+    assert_eq!(
+        BearerKey::from_attribute(&key.to_attribute()).as_ref(),
+        Some(&key)
+    );
+    assert_eq!(
+        BearerKey::from_attribute(&key.to_attribute().replace("mbcast", "mikey")),
+        None
+    );
+    assert!(BearerKey::decode(&key.encode()[1..]).is_err() && !format!("{key:?}").contains("77"));
 }
