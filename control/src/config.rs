@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::directory::{Alias, FieldError, Group, User};
 use crate::fd::FilesConfig;
+use crate::ipcon::IpConfig;
 use crate::mbms::MbmsConfig;
 use crate::unicast::UnicastConfig;
 
@@ -44,6 +45,8 @@ pub struct Config {
     pub files: FilesConfig,
     /// What to ask a PCRF for.
     pub unicast: UnicastConfig,
+    /// IP connectivity.
+    pub ip: IpConfig,
     /// Users that the admin API cannot change.
     pub users: Vec<User>,
     /// Groups that the admin API cannot change.
@@ -68,6 +71,7 @@ impl Default for Config {
             mbms: MbmsConfig::default(),
             files: FilesConfig::default(),
             unicast: UnicastConfig::default(),
+            ip: IpConfig::default(),
             users: Vec::new(),
             groups: Vec::new(),
             aliases: Vec::new(),
@@ -111,6 +115,7 @@ impl Config {
                 .into_iter()
                 .map(|fault| fault.within("files")),
         );
+        faults.extend(self.ip.faults().into_iter().map(|fault| fault.within("ip")));
         faults.extend(crate::directory::list_faults("users", &self.users));
         faults.extend(crate::directory::list_faults("groups", &self.groups));
         faults.extend(crate::directory::list_faults("aliases", &self.aliases));

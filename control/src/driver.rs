@@ -145,6 +145,7 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
         Effect::Event(event) => {
             node.mbms.follow(node, &event);
             node.sessions.follow(node, &event);
+            node.ip.follow(&event);
         }
     }
 }

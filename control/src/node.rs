@@ -76,6 +76,7 @@ pub(crate) struct Node {
     pub(crate) store: Store,
     pub(crate) content: Option<ContentStore>,
     pub(crate) sessions: Sessions,
+    pub(crate) ip: crate::ipcon::Communications,
     pub(crate) watchers: Watchers,
     pub(crate) mbms: Mbms,
     pub(crate) files: Files,

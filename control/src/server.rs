@@ -109,8 +109,12 @@ impl Builder {
     }
 
     /// Reads the stored state, resumes pending deliveries and starts serving. It does not wait for the BM-SC.
-    pub async fn start(self) -> Result<Server, StartError> {
+    pub async fn start(mut self) -> Result<Server, StartError> {
         let identity = self.check()?;
+        self.config
+            .mbms
+            .protect
+            .get_or_insert(self.tls.is_some() && !self.lab);
         let config = Arc::new(self.config);
         let (clock, metrics) = (Clock::start(), Metrics::default());
         let store = Store::open(self.database).await?;
@@ -139,6 +143,7 @@ impl Builder {
             engine: self.engine.clone(),
             store,
             content: self.content,
+            ip: Default::default(),
             sessions: Sessions::new(config.congestion.sessions),
             watchers: Default::default(),
             mbms: Mbms::new(&config.mbms, self.gcs, self.engine.clone(), clock),
@@ -183,6 +188,12 @@ impl Builder {
             return Err(FieldError::new(
                 field,
                 format!("lab mode listens only on loopback, not on {address}"),
+            ));
+        }
+        if config.mbms.is_protected() && self.tls.is_none() {
+            return Err(FieldError::new(
+                "mbms.protect",
+                "needs TLS, over which the keys are given",
             ));
         }
         Id::parse(&config.identity).ok_or_else(|| FieldError::new("identity", "is not a URI"))

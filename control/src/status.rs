@@ -21,6 +21,8 @@ pub struct Status {
     pub groups: Vec<GroupStatus>,
     /// Media-plane communications.
     pub sessions: Vec<SessionStatus>,
+    /// IP connectivity.
+    pub ip: Vec<crate::IpStatus>,
     /// Deliveries that are on their way, or waiting for their recipient.
     pub pending_deliveries: usize,
     /// Requests that congestion control has queued.
@@ -80,7 +82,7 @@ impl Status {
             node.mbms.status(),
             node.files.status(node),
         );
-        let metrics = &node.metrics;
+        let (ip, metrics) = (node.ip.status(), &node.metrics);
         node.read(|state| Self {
             clients: state.registry.len(),
             users: state.directory.users.len(),
@@ -95,6 +97,7 @@ impl Status {
                 })
                 .collect(),
             sessions,
+            ip,
             pending_deliveries: state.pending_deliveries(),
             queued: state.queued(),
             bearers,

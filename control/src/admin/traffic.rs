@@ -97,7 +97,7 @@ pub(super) async fn release(
     Path(id): Path<String>,
     Query(manner): Query<Manner>,
 ) -> Result<StatusCode, Problem> {
-    if !node.sessions.release(&id, manner.notice) {
+    if !node.sessions.release(&id, manner.notice) && !node.ip.release(&id) {
         return Err(Problem::missing("session", &id));
     }
     caller.did("release", &id);

@@ -135,11 +135,7 @@ impl Air {
 
         let devices = self.devices_in(key);
         if let Some(zone) = self.zones.get_mut(&key) {
-            zone.slots[index].up = Some(Up {
-                active,
-                bearer,
-                listeners: Default::default(),
-            });
+            zone.slots[index].up = Some(Up::new(active, bearer, self.config.is_protected()));
             self.outbox.extend(
                 zone.announcement(&self.config, index)
                     .map(|template| (devices, template)),

@@ -43,6 +43,9 @@ pub struct MbmsConfig {
     pub arp: u8,
     /// The level while a bearer carries an emergency or imminent peril. It may then pre-empt others.
     pub emergency_arp: u8,
+    /// Whether sessions and subchannel control go under SRTP and SRTCP, which leaves devices
+    /// without TLS on unicast. By default they do when the server has TLS and is not in lab mode.
+    pub protect: Option<bool>,
     /// How many of a session's devices have to hear an area's bearer for the session to use it.
     pub min_listeners: usize,
     /// The source address of the packets on a bearer.
@@ -70,6 +73,7 @@ impl Default for MbmsConfig {
             qci: 70,
             arp: 8,
             emergency_arp: 2,
+            protect: None,
             min_listeners: 1,
             // Receivers do not answer it, so an address reserved for documentation will do (RFC 5737).
             source: Ipv4Addr::new(192, 0, 2, 1).into(),
@@ -80,6 +84,10 @@ impl Default for MbmsConfig {
 }
 
 impl MbmsConfig {
+    pub(crate) fn is_protected(&self) -> bool {
+        self.protect == Some(true)
+    }
+
     /// The inner headers of a subchannel's packets.
     pub(super) fn flow_to(&self, subchannel: SocketAddr) -> Option<mbcast_engine::Flow> {
         mbcast_engine::Flow::new((self.source, subchannel.port()).into(), subchannel).ok()

@@ -4,13 +4,15 @@
 mod air;
 mod config;
 mod routing;
+mod source;
 mod zone;
 
 use std::sync::Arc;
 
-use mbcast_engine::{Engine, Relay};
+use mbcast_engine::Engine;
 use mbcast_mb2::GcsAs;
 use mbcast_signalling::{MbmsUsage, Service};
+use mbcast_sip::{Flow, Transport};
 use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
@@ -19,6 +21,7 @@ use tokio::sync::Notify;
 use air::Air;
 pub use config::MbmsConfig;
 use routing::Session;
+pub(crate) use source::{Ciphered, Source};
 
 use crate::clock::Clock;
 use crate::id::Id;
@@ -121,7 +124,7 @@ impl Mbms {
         &self,
         group: &Id,
         session: &str,
-        relay: Arc<Relay>,
+        source: Arc<dyn Source>,
         listening: impl Fn(DeviceId, bool) + Send + 'static,
     ) -> Option<Mapping> {
         self.gcs.as_ref()?;
@@ -129,7 +132,7 @@ impl Mbms {
             air.sessions.push(Session::new(
                 session,
                 group.clone(),
-                relay,
+                source,
                 Box::new(listening),
             ))
         });
@@ -175,12 +178,15 @@ impl Mbms {
     }
 
     /// A plain SIP tool in lab mode gives neither a client ID nor a location, and is left in peace.
+    /// The announcement of a protected bearer holds its key, so it goes only over TLS.
     fn locate(&self, node: &Node, id: DeviceId) {
+        let may_hear =
+            |flow: &Flow| !node.config.mbms.is_protected() || flow.transport() == Transport::Tls;
         let place = node.read(|state| {
             let device = state
                 .registry
                 .get(id)
-                .filter(|device| device.binding.flow.is_some())?;
+                .filter(|device| device.binding.flow.as_ref().is_some_and(may_hear))?;
             (device.binding.named || device.place.is_some()).then(|| device.place.clone())
         });
         place

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use mbcast_engine::{Attachment, Relay};
+use mbcast_engine::Attachment;
 use mbcast_signalling::{Subchannel, Tmgi};
 
 use super::SessionChoice;
+use super::Source;
 use super::air::{Air, ZoneKey};
 use super::zone::offset;
 use crate::clock::Time;
@@ -23,14 +24,14 @@ struct Presence {
     /// Its devices there, and those of them that hear the general purpose subchannel.
     devices: usize,
     listeners: usize,
-    route: Option<(Subchannel, Attachment)>,
+    route: Option<(Subchannel, Arc<Attachment>)>,
     reason: &'static str,
 }
 
 pub(super) struct Session {
     id: String,
     group: Id,
-    relay: Arc<Relay>,
+    source: Arc<dyn Source>,
     tell: Box<dyn Fn(DeviceId, bool) + Send>,
     pub(super) urgency: Urgency,
     members: HashSet<DeviceId>,
@@ -46,14 +47,14 @@ impl Session {
     pub(super) fn new(
         id: &str,
         group: Id,
-        relay: Arc<Relay>,
+        source: Arc<dyn Source>,
         tell: Box<dyn Fn(DeviceId, bool) + Send>,
     ) -> Self {
         let (urgency, members, areas, listening) = Default::default();
         Self {
             id: id.into(),
             group,
-            relay,
+            source,
             tell,
             urgency,
             members,
@@ -328,9 +329,9 @@ impl Air {
             offset(self.config.data, self.next_subchannel),
         );
         self.next_subchannel = (self.next_subchannel + 1) % SUBCHANNELS;
-        let stream =
-            mbcast_engine::Subchannel::new(self.config.flow_to(address)?).ssrc(rand::random());
-        let attachment = session.relay.attach(&up.bearer, stream).ok()?;
+        let attachment = session
+            .source
+            .put_on(&up.bearer, self.config.flow_to(address)?)?;
         let subchannel = Subchannel {
             tmgi: up.tmgi(),
             line: zone.data_line(),

@@ -3,10 +3,13 @@
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use mbcast_engine::{Bearer, Priority};
+use mbcast_engine::{Bearer, Priority, Srtp};
 use mbcast_mb2::{ActiveBearer, Arp, BearerSpec, Qos, ServiceArea};
-use mbcast_signalling::{Announcement, BearerSdp, Info, MbmsUsage, Mcdm, Part, Subchannel, Tmgi};
+use mbcast_signalling::{
+    Announcement, BearerKey, BearerSdp, Info, MbmsUsage, Mcdm, Part, Subchannel, Tmgi,
+};
 
+use super::source::{new_key, srtp_key};
 use super::{BearerStatus, MbmsConfig};
 use crate::clock::Time;
 use crate::id::Id;
@@ -35,9 +38,23 @@ pub(super) struct Up {
     pub(super) bearer: Bearer,
     /// Devices that have reported hearing it.
     pub(super) listeners: HashSet<DeviceId>,
+    /// The key of its subchannel control, if that is protected, and the sender's state under it.
+    protection: Option<(BearerKey, Srtp)>,
 }
 
 impl Up {
+    pub(super) fn new(active: ActiveBearer, bearer: Bearer, protected: bool) -> Self {
+        let protection = protected
+            .then(new_key)
+            .map(|key| (key.clone(), Srtp::new(&srtp_key(&key))));
+        Self {
+            active,
+            bearer,
+            listeners: HashSet::new(),
+            protection,
+        }
+    }
+
     pub(super) fn tmgi(&self) -> Tmgi {
         self.active.tmgi.to_bytes().into()
     }
@@ -150,7 +167,12 @@ impl Zone {
 
     /// TS 24.282 19.2.2, for a bearer that is up.
     pub(super) fn announcement(&self, config: &MbmsConfig, index: usize) -> Option<Template> {
-        let (up, sdp) = (self.slots[index].up.as_ref()?, BearerSdp::new(self.control));
+        let (up, mut sdp) = (self.slots[index].up.as_ref()?, BearerSdp::new(self.control));
+        let key = self.anchor().and_then(|anchor| anchor.protection.as_ref());
+        (sdp.protected, sdp.key_management) = (
+            config.is_protected(),
+            key.map(|(key, _)| key.to_attribute()),
+        );
         let mut announcement = Announcement::new(up.tmgi());
         announcement.qci = Some(config.qci);
         announcement.frequency = up
@@ -210,13 +232,18 @@ impl Zone {
     }
 
     /// Control goes ahead of all data. What finds the queue full is counted by the engine, and repeated.
-    fn transmit(&self, config: &MbmsConfig, message: &Mcdm) {
+    fn transmit(&mut self, config: &MbmsConfig, message: &Mcdm) {
         if let (Some(up), Some(flow), Ok(packet)) = (
-            self.anchor(),
+            &mut self.slots[0].up,
             config.flow_to(self.control),
             message.encode(self.ssrc),
         ) {
-            let _ = up.bearer.try_send(&flow, Priority::Emergency, &packet);
+            let packet = match &mut up.protection {
+                Some((_, srtp)) => srtp.protect_rtcp(&packet),
+                None => Ok(packet.into()),
+            };
+            let _ =
+                packet.and_then(|packet| up.bearer.try_send(&flow, Priority::Emergency, &packet));
         }
     }
 

@@ -210,6 +210,9 @@ async fn dispatch(node: &Arc<Node>, request: Incoming, contents: Contents) {
                 Err(Refusal::new(489, "").with_header("Allow-Events", "presence, poc-settings")),
             );
         }
+        (Method::Invite, _) if contents.service == Some(Service::Ip) => {
+            Box::pin(crate::ipcon::invite(node, request, contents)).await
+        }
         (Method::Invite, _) => Box::pin(crate::session::invite(node, request, contents)).await,
         (Method::Options, _) => request.respond(Response::new(200).with_header("Allow", ALLOW)),
         _ => node.answer(

@@ -25,6 +25,8 @@ pub(crate) enum Carrier {
     HttpFile,
     /// A file over MSRP.
     MediaFile,
+    /// IP connectivity.
+    Ip,
 }
 
 impl Carrier {
@@ -254,8 +256,10 @@ impl State {
             Kind::File => (group.files, Warning::W213, Warning::W214),
             _ => (group.sds, Warning::W206, Warning::W207),
         };
-        require(support != Support::Barred, barred)?;
-        require(support != Support::Unsupported, unsupported)?;
+        if carrier != Carrier::Ip {
+            require(support != Support::Barred, barred)?;
+            require(support != Support::Unsupported, unsupported)?;
+        }
         let silenced = if carrier == Carrier::Session {
             Warning::W222
         } else {

@@ -8,7 +8,7 @@ use mbcast_engine::{Direction as LegDirection, Leg, LegConfig, LegId};
 use mbcast_signalling::{
     Body, Direction, FdDisposition, Format, Info, MsrpSdp, Part, PayloadType, Setup, Warning, msrp,
 };
-use mbcast_sip::{Dialog, Headers, Incoming, Method, Request, Response, Transport};
+use mbcast_sip::{Dialog, Flow, Headers, Incoming, Method, Request, Response, Transport};
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -21,10 +21,10 @@ use crate::rules::{Audience, Carrier, DeviceId, Kind, State, Target, Template};
 use crate::unicast::{Claim, Traffic};
 
 /// RFC 4028 recommends this interval, and sets this least one.
-const SESSION_SECONDS: u32 = 1800;
-const MIN_SESSION_SECONDS: u32 = 90;
+pub(crate) const SESSION_SECONDS: u32 = 1800;
+pub(crate) const MIN_SESSION_SECONDS: u32 = 90;
 /// How long an invitation may ring. TDU2 gives a user 60 s to decide.
-const RINGING: Duration = Duration::from_secs(64);
+pub(crate) const RINGING: Duration = Duration::from_secs(64);
 
 pub(super) struct Member {
     pub(super) device: DeviceId,
@@ -34,6 +34,8 @@ pub(super) struct Member {
     pub(super) sdp: MsrpSdp,
     /// The next SIP hop.
     peer: IpAddr,
+    /// Whether SIP reaches it over TLS.
+    pub(super) confidential: bool,
     /// `None` until the INVITE is answered.
     pub(super) dialog: Option<Dialog>,
     pub(super) connected: bool,
@@ -83,7 +85,7 @@ pub(super) fn check_offer(node: &Node, request: &Incoming, offer: &MsrpSdp) -> R
     }
 }
 
-fn session_seconds(headers: &Headers) -> Option<u32> {
+pub(crate) fn session_seconds(headers: &Headers) -> Option<u32> {
     headers
         .get("Session-Expires")?
         .split(';')
@@ -195,7 +197,7 @@ impl Session {
         &mut self,
         device: DeviceId,
         user: Id,
-        peer: IpAddr,
+        signalling: &Flow,
         secure: bool,
         sdp: impl FnOnce(&str) -> MsrpSdp,
     ) -> Result<LegId, Refusal> {
@@ -231,7 +233,8 @@ impl Session {
             user,
             sdp: sdp(leg.path()),
             leg: Arc::new(leg),
-            peer,
+            peer: signalling.remote().ip(),
+            confidential: signalling.transport() == Transport::Tls,
             dialog: None,
             connected: false,
             listening: false,
@@ -264,7 +267,7 @@ impl Session {
         let leg = self.add_member(
             self.initiator.device,
             self.initiator.user.clone(),
-            request.source().ip(),
+            &request.flow(),
             secure,
             answer,
         )?;
@@ -370,15 +373,8 @@ impl Session {
                 .unzip();
             offer
         };
-        let mut add = |secure| {
-            self.add_member(
-                device,
-                target.user.clone(),
-                target.flow.remote().ip(),
-                secure,
-                offer,
-            )
-        };
+        let mut add =
+            |secure| self.add_member(device, target.user.clone(), &target.flow, secure, offer);
         // The engine may have no TLS listener.
         let secure = (target.flow.transport() == Transport::Tls)
             .then(|| add(true).ok())

@@ -2,6 +2,7 @@
 //! one of the engine's relays (TS 24.282 9.2.3, 9.2.4, 10.2.5; TS 24.582 6).
 
 mod file;
+mod keys;
 mod member;
 mod open;
 mod priority;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc};
 
+pub(crate) use member::{MIN_SESSION_SECONDS, RINGING, SESSION_SECONDS, session_seconds};
 pub(crate) use open::invite;
 use run::Input;
 

@@ -13,9 +13,11 @@ use mbcast_sip::{Incoming, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::file::Spool;
+use super::keys::Keys;
 use super::run::{Input, Session};
 use super::sds::Messages;
 use super::{SessionStatus, priority};
+use crate::mbms::{Ciphered, Source};
 use crate::node::Node;
 use crate::procedures::Contents;
 use crate::refusal::{Refusal, require};
@@ -204,12 +206,20 @@ async fn build(
                 .all(|group| group.rules.is_empty())
         });
     // TS 24.282 9.2.6: MBMS carries sessions and files, not standalone messages.
+    let ciphered = node
+        .config
+        .mbms
+        .is_protected()
+        .then(|| Arc::new(Ciphered::new(relay.clone())));
+    let source = ciphered
+        .clone()
+        .map_or::<Arc<dyn Source>, _>(relay.clone(), |ciphered| ciphered);
     let mapping = group
         .as_ref()
         .filter(|_| for_all && carrier != Carrier::Standalone)
         .and_then(|group| {
             let reports = inbox.clone();
-            node.mbms.map(group, &id, relay.clone(), move |device, on| {
+            node.mbms.map(group, &id, source, move |device, on| {
                 drop(reports.send(Input::Listening(device, on)))
             })
         });
@@ -251,6 +261,7 @@ async fn build(
         marks,
         urgency,
         relay,
+        keys: ciphered.filter(|_| mapping.is_some()).map(Keys::new),
         mapping,
         members: HashMap::new(),
         legs: HashMap::new(),

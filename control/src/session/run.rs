@@ -13,6 +13,7 @@ use mbcast_sip::{Dialog, Incoming, Method, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::file::{self, Spool};
+use super::keys::Keys;
 use super::member::Member;
 use super::release::{Deadline, Release};
 use super::sds::{Messages, Step};
@@ -47,6 +48,8 @@ pub(super) enum Input {
     File(file::Step),
     /// Is dropped once the inputs before it have been handled.
     Marker(mpsc::Sender<()>),
+    /// The key may be changed again.
+    KeyRested,
     /// Only looks whether the session is over.
     Poll,
 }
@@ -85,6 +88,7 @@ pub(super) struct Session {
     pub(super) urgency: Urgency,
     pub(super) relay: Arc<Relay>,
     pub(super) mapping: Option<Mapping>,
+    pub(super) keys: Option<Keys>,
     pub(super) members: HashMap<LegId, Member>,
     pub(super) legs: HashMap<DeviceId, LegId>,
     /// Users who turned the invitation down or left, and so are owed nothing.
@@ -184,9 +188,12 @@ impl Session {
             Input::Sds(step) => return self.handle_sds_step(step),
             Input::File(step) => return self.handle_file_step(step),
             Input::Marker(marker) => return drop(marker),
+            Input::KeyRested => self.keys.iter_mut().for_each(|keys| keys.resting = false),
             Input::Poll => return self.after(LINGER_POLL, Input::Poll),
         }
+        let was_open = self.opening.is_none();
         self.consider_answering();
+        self.review_keys(was_open);
         let count =
             |is: fn(&Member) -> bool| self.members.values().filter(|member| is(member)).count();
         self.node.sessions.set_counts(

@@ -69,7 +69,9 @@ impl Stage {
         let tunnel = downlink
             .local_addr()
             .context("the downlink has no address")?;
-        let config = server_config(args, scratch, &actors, tunnel);
+        let mut config = server_config(args, scratch, &actors, tunnel);
+        // A capture is of no use unless the bearer is in clear too.
+        config.mcdata.mbms.protect = Some(args.pcap.is_none());
         let mbms = &config.mcdata.mbms;
         let inner_ports = [mbms.control.port(), mbms.data.port(), config.bmsc.xmb.port];
         let deployment = Deployment::start(config, tap.clone()).await?;
