@@ -15,7 +15,7 @@ use uuid::Uuid;
 use crate::log_on::{self, Link};
 use crate::memory::{Recent, Shown};
 use crate::radio::{Bearer, Mapping};
-use crate::{Config, Error, Event, Events};
+use crate::{Barring, Config, Error, Event, Events};
 
 /// How long logging off waits for reports that are still on their way, and then for the answer.
 const FAREWELL: Duration = Duration::from_secs(3);
@@ -45,6 +45,7 @@ impl Client {
                 aliases: (!config.aliases.is_empty()).then(|| config.aliases.clone()),
                 location: config.location.clone(),
                 content_url: config.content_url.clone(),
+                barring: config.barring.clone(),
                 shown,
                 ..State::default()
             }),
@@ -149,7 +150,10 @@ pub(crate) struct State {
     pub(crate) location: Option<LocationReport>,
     pub(crate) in_emergency: bool,
     pub(crate) content_url: Option<String>,
+    pub(crate) barring: Barring,
     pub(crate) shown: Shown,
+    /// What this client sent in sessions, which a bearer brings back to it.
+    pub(crate) sent: Recent<Uuid, ()>,
     /// Messages whose DELIVERED is held back in the hope of a READ.
     pub(crate) unread: Vec<Uuid>,
     /// Offers that were put to the user.

@@ -5,7 +5,7 @@ use mbcast_net::{Tap, Tls};
 use mbcast_signalling::{Application, LocationReport};
 use uuid::Uuid;
 
-use crate::{Downlink, Loss};
+use crate::{Barring, Downlink, Loss};
 
 /// How SIP is carried.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -71,6 +71,8 @@ pub struct Config {
     pub auto_accept: bool,
     /// The applications that are present. Data for any other is dropped (9.2.1.2).
     pub applications: Vec<Application>,
+    /// Whose requests for IP connectivity are refused. By default everyone's.
+    pub barring: Barring,
     /// Where received files go. Without it files are refused.
     pub download_dir: Option<PathBuf>,
     /// Whether a received file replaces another of its name, rather than getting a number.
@@ -111,6 +113,7 @@ impl Config {
             auto_read: false,
             auto_accept: false,
             applications: Vec::new(),
+            barring: Barring::default(),
             download_dir: None,
             overwrite: false,
             max_file_bytes: 64 << 30,

@@ -159,14 +159,15 @@ pub(crate) enum Kind {
     Sds,
     SdsSession,
     File,
+    Ip,
 }
 
 impl Kind {
     pub(crate) fn service(self) -> Service {
-        if self == Self::File {
-            Service::Fd
-        } else {
-            Service::Sds
+        match self {
+            Self::Sds | Self::SdsSession => Service::Sds,
+            Self::File => Service::Fd,
+            Self::Ip => Service::Ip,
         }
     }
 
@@ -178,13 +179,15 @@ impl Kind {
             (Self::SdsSession, true) => RequestType::GroupSdsSession,
             (Self::File, false) => RequestType::OneToOneFd,
             (Self::File, true) => RequestType::GroupFd,
+            (Self::Ip, false) => RequestType::OneToOneIp,
+            (Self::Ip, true) => RequestType::GroupIp,
         }
     }
 }
 
 /// An envelope on its way: a request to an alias is made twice, the second time to its holder.
 pub(crate) struct Addressing<'a> {
-    shared: &'a Shared,
+    pub(crate) shared: &'a Shared,
     pub(crate) envelope: &'a Envelope,
     pub(crate) kind: Kind,
     pub(crate) info: Info,

@@ -2,7 +2,7 @@ use mbcast_signalling::{Entry, FileGone, Ids, Release, Subject, Termination, Tmg
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Emergency, Error, FileOffer, ReceivedFile, ReceivedSds, Report, Session};
+use crate::{Emergency, Error, FileOffer, IpTunnel, ReceivedFile, ReceivedSds, Report, Session};
 
 /// How something reached the client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,6 +81,8 @@ pub enum Event {
         /// The step.
         release: Release,
     },
+    /// The client has accepted a request for IP connectivity.
+    IpTunnel(IpTunnel),
     /// A step in ending a file distribution over HTTP.
     Termination(Termination),
     /// An alert, an emergency or an imminent peril begins or ends.

@@ -1,4 +1,4 @@
-//! An MCData client: short data and files over SIP, MSRP and HTTP, with broadcast reception.
+//! An MCData client: short data, files and IP connectivity, with broadcast reception.
 //!
 //! Bare clause numbers are those of 3GPP TS 24.282 V18.5.0.
 //!
@@ -19,6 +19,7 @@
 
 mod client;
 mod config;
+mod dialog;
 mod emergency;
 mod envelope;
 mod error;
@@ -26,6 +27,7 @@ mod event;
 mod file;
 mod history;
 mod inbound;
+mod ip;
 mod location;
 mod log_on;
 mod media;
@@ -46,6 +48,7 @@ pub use error::Error;
 pub use event::{Event, Events, Via};
 pub use file::{FileOffer, OutgoingFile, ReceivedFile, Uploaded, repair_file};
 pub use history::HistoryQuery;
+pub use ip::{Barring, IpTunnel};
 pub use mbcast_signalling as signalling;
 pub use media::Session;
 pub use radio::{Downlink, DownlinkStats, Loss};

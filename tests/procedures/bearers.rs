@@ -4,17 +4,6 @@ use mbcast_client::{Event, Loss, Via};
 
 use crate::system::{Member, System, confirmed, crew, event, text};
 
-pub(crate) async fn listening(system: &System, listeners: usize) {
-    system
-        .until(|status| {
-            status
-                .bearers
-                .iter()
-                .any(|bearer| bearer.active && bearer.listeners == listeners)
-        })
-        .await;
-}
-
 pub(crate) async fn lossy(system: &System, name: &str, percent: f64) -> Member {
     system
         .member(name, |config| config.loss = Loss::random(percent).seed(1))
@@ -31,7 +20,7 @@ async fn a_session_goes_by_broadcast_to_listeners_and_by_unicast_to_the_rest() {
     let system = System::with_bmsc(never_resend).await;
     let [mut chief, mut ann] = system.members(["chief", "ann"]).await;
     let mut bob = system.member("bob", |config| config.downlink = None).await;
-    listening(&system, 2).await;
+    system.listening(2).await;
     let session = chief.open_session(&crew()).await.unwrap();
     let long = "several packets ".repeat(500);
     session.send(&confirmed(&long)).await.unwrap();
@@ -52,7 +41,7 @@ async fn what_a_bearer_loses_is_sent_again_by_unicast_and_shown_once() {
         System::with_bmsc(|config| config.timers.confirm = Duration::from_millis(200)).await;
     let [chief] = system.members(["chief"]).await;
     let mut ann = lossy(&system, "ann", 45.0).await;
-    listening(&system, 2).await;
+    system.listening(2).await;
     let session = chief.open_session(&crew()).await.unwrap();
     for number in 0..40 {
         let make = if number % 2 == 0 { text } else { confirmed };
@@ -74,7 +63,7 @@ async fn what_a_bearer_loses_is_sent_again_by_unicast_and_shown_once() {
 async fn a_member_moves_between_broadcast_and_unicast_within_a_session() {
     let system = System::with_bmsc(never_resend).await;
     let [chief, mut ann] = system.members(["chief", "ann"]).await;
-    listening(&system, 2).await;
+    system.listening(2).await;
     let session = chief.open_session(&crew()).await.unwrap();
     session.send(&text("first")).await.unwrap();
     assert_eq!(ann.reads("first").await.via, Via::Broadcast);
@@ -91,7 +80,7 @@ async fn traffic_goes_on_while_the_bmsc_is_away_and_the_bearer_comes_back() {
     let mut system =
         System::with_bmsc(|config| config.timers.confirm = Duration::from_millis(200)).await;
     let [chief, mut ann] = system.members(["chief", "ann"]).await;
-    listening(&system, 2).await;
+    system.listening(2).await;
     let session = chief.open_session(&crew()).await.unwrap();
     system.stop_bmsc().await;
     session.send(&text("meanwhile")).await.unwrap();
@@ -112,7 +101,7 @@ async fn traffic_goes_on_while_the_bmsc_is_away_and_the_bearer_comes_back() {
         }
     })
     .await;
-    listening(&system, 2).await;
+    system.listening(2).await;
 }
 
 #[tokio::test]
@@ -124,7 +113,7 @@ async fn a_broadcast_file_is_completed_by_fec_by_repair_or_by_http_alone() {
         lossy(&system, "bob", 45.0).await,
     );
     let mut cy = system.member("cy", |config| config.downlink = None).await;
-    listening(&system, 3).await;
+    system.listening(3).await;
     let file = system.file(1_000_000);
     chief.send_file(&crew(), &file).await.unwrap();
     let (light, heavy, none) =
@@ -149,7 +138,7 @@ async fn a_file_on_the_media_plane_uses_the_bearer_and_lost_chunks_come_again() 
         lossy(&system, "ann", 10.0).await,
         lossy(&system, "bob", 30.0).await,
     );
-    listening(&system, 3).await;
+    system.listening(3).await;
     let mut file = system.file(500_000);
     (file.mandatory, file.media_plane) = (true, true);
     chief.send_file(&crew(), &file).await.unwrap();

@@ -9,7 +9,7 @@ use mbcast_control::{Group, Ingest};
 use mbcast_net::{Dialer, HttpClient, HttpServer, Listener};
 use serde_json::{Value, json};
 
-use crate::bearers::{listening, lossy, never_resend};
+use crate::bearers::{lossy, never_resend};
 use crate::system::{Member, System, crew, id, soon, text};
 
 const MEDICS: &str = "sip:medics@fire.example";
@@ -115,7 +115,7 @@ async fn listening_reports_on_a_control_bearer_bring_a_data_bearer() {
     })
     .await;
     let [chief, mut ann] = system.members(["chief", "ann"]).await;
-    listening(&system, 2).await;
+    system.listening(2).await;
     let session = chief.open_session(&crew()).await.unwrap();
     until_via(&session, &mut ann, Via::Broadcast).await;
     let roles: Vec<_> = system
@@ -145,7 +145,7 @@ async fn groups_share_bearers_within_their_capacity_and_an_emergency_goes_over_i
             system.member("chief", both).await,
             system.member("ann", both).await,
         );
-        listening(&system, 2).await;
+        system.listening(2).await;
         let mut medics = Envelope::group(MEDICS);
         let (_first, second) = (
             chief.open_session(&crew()).await.unwrap(),
@@ -185,7 +185,7 @@ async fn groups_share_bearers_within_their_capacity_and_an_emergency_goes_over_i
 async fn the_operator_moves_an_area_to_unicast_and_back() {
     let mut system = System::with_bmsc(|_| ()).await;
     let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
-    listening(&system, 3).await;
+    system.listening(3).await;
     let session = chief.open_session(&crew()).await.unwrap();
     for (set, via) in [
         (json!({"delivery": "unicast"}), Via::Unicast),
@@ -224,7 +224,7 @@ async fn the_planner_learns_the_loss_and_spares_the_repairs() {
         lossy(&system, "bob", 30.0).await,
         lossy(&system, "cy", 30.0).await,
     );
-    listening(&system, 4).await;
+    system.listening(4).await;
     let mut repaired = Vec::new();
     for _ in 0..2 {
         let file = system.file(600_000);
@@ -280,7 +280,7 @@ async fn the_bmsc_pulls_a_file_and_repeats_it() {
     })
     .await;
     let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
-    listening(&system, 3).await;
+    system.listening(3).await;
     let file = system.file(200_000);
     chief.send_file(&crew(), &file).await.unwrap();
     assert!(
@@ -299,7 +299,7 @@ async fn a_large_file_from_the_media_plane_is_handed_to_the_user_service() {
     let system = System::with_bmsc(|config| config.files.user_service_bytes = Some(300_000)).await;
     let [mut chief, mut bob] = system.members(["chief", "bob"]).await;
     let mut ann = lossy(&system, "ann", 5.0).await;
-    listening(&system, 3).await;
+    system.listening(3).await;
     let mut file = system.file(300_000);
     file.media_plane = true;
     chief.send_file(&crew(), &file).await.unwrap();
@@ -316,7 +316,7 @@ async fn a_large_file_from_the_media_plane_is_handed_to_the_user_service() {
 async fn a_member_leaves_coverage_in_the_middle_of_a_file() {
     let system = System::with_bmsc(never_resend).await;
     let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
-    listening(&system, 3).await;
+    system.listening(3).await;
     let mut file = system.file(600_000);
     (file.mandatory, file.media_plane) = (true, true);
     let leaving = async {

@@ -5,7 +5,6 @@ use std::time::Duration;
 use mbcast_client::Event;
 use mbcast_client::signalling::{FileGone, TerminationKind};
 
-use crate::bearers::listening;
 use crate::files::offered;
 use crate::system::{System, crew, event, soon, to, warning};
 
@@ -66,7 +65,7 @@ async fn an_authorised_user_releases_an_offer_at_once_or_after_notice() {
 async fn removing_a_file_on_air_ends_its_broadcast_and_no_other() {
     let system = System::with_bmsc(|config| config.files.broadcast_rate = 800_000).await;
     let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
-    listening(&system, 3).await;
+    system.listening(3).await;
     let (long, short) = (system.file(10_000_000), system.file(100_000));
     let sent = chief.send_file(&crew(), &long).await.unwrap();
     system.until(|_| system.downlink.stats().packets > 10).await;

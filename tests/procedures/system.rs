@@ -9,12 +9,13 @@ use mbcast_bmsc::Bmsc;
 use mbcast_client::signalling::{Aggregate, DispositionRequest};
 use mbcast_client::{
     Client, Downlink, Envelope, Error, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds,
+    Transport,
 };
 use mbcast_content_store::ContentStore;
 use mbcast_control::{Config, Group, Rights, Server, Status, User};
 use mbcast_engine::Engine;
 use mbcast_mb2::{GcsAs, GcsConfig};
-use mbcast_net::{Dialer, HttpClient};
+use mbcast_net::{Authority, Dialer, HttpClient, Tls};
 use mbcast_storage::Database;
 
 pub(crate) const CREW: &str = "sip:crew@fire.example";
@@ -80,6 +81,8 @@ pub(crate) struct System {
     engine: Engine,
     database: Database,
     pub(crate) key: SigningKey,
+    /// The certificate and trust of both sides, if bearers are to be protected.
+    tls: Option<Tls>,
     pub(crate) folder: tempfile::TempDir,
 }
 
@@ -102,6 +105,7 @@ impl System {
     async fn assemble(change: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::default();
         config.listen.set_port(0);
+        config.tls_listen.set_port(0);
         config.users = USERS.map(|name| User::new(id(name))).into();
         config.users[0].rights = Rights::all();
         config.groups = vec![Group::new(CREW, USERS[..4].iter().map(|name| id(name)))];
@@ -131,17 +135,21 @@ impl System {
             Verifier::new(&key),
             folder.path().join("store"),
         );
+        let tls = (config.mbms.protect == Some(true))
+            .then(|| Authority::generate().unwrap().tls(&["127.0.0.1"]).unwrap());
+        let engine = Engine::builder(mbcast_engine::Config::unpinned());
+        let engine = tls
+            .iter()
+            .fold(engine, |engine, tls| engine.msrp_tls(any, tls.clone()));
         Self {
+            tls,
             server: None,
             config,
             store: store.start().await.unwrap(),
             downlink: Downlink::tunnel(any).unwrap(),
             bmsc: None,
             bmsc_config: None,
-            engine: Engine::builder(mbcast_engine::Config::unpinned())
-                .msrp(any)
-                .start()
-                .unwrap(),
+            engine: engine.msrp(any).start().unwrap(),
             database,
             key,
             folder,
@@ -170,6 +178,25 @@ impl System {
         self.bmsc = Some(bmsc);
     }
 
+    /// A socket that hears all that the BM-SC broadcasts.
+    pub(crate) async fn eavesdropper(&self) -> tokio::net::UdpSocket {
+        let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let downlink = mbcast_bmsc::Downlink::Tunnel(socket.local_addr().unwrap());
+        self.bmsc.as_ref().unwrap().add_downlink(downlink).unwrap();
+        socket
+    }
+
+    /// Waits until a bearer is up and that many devices hear it.
+    pub(crate) async fn listening(&self, listeners: usize) {
+        self.until(|status| {
+            status
+                .bearers
+                .iter()
+                .any(|bearer| bearer.active && bearer.listeners == listeners)
+        })
+        .await;
+    }
+
     pub(crate) async fn stop_bmsc(&mut self) {
         self.bmsc.take().unwrap().shutdown().await;
     }
@@ -182,6 +209,9 @@ impl System {
             self.engine.clone(),
         );
         let mut builder = builder.content_store(self.store.clone());
+        if let Some(tls) = &self.tls {
+            builder = builder.tls(tls.clone());
+        }
         if let Some(bmsc) = &self.bmsc {
             let mut gcs = GcsConfig::default();
             gcs.peer = bmsc.mb2_address().to_string();
@@ -224,6 +254,10 @@ impl System {
             Some(self.downlink.clone()),
             Some(self.folder.path().join(name)),
         );
+        if let Some(address) = self.server().tls_addr() {
+            (config.server, config.transport, config.tls) =
+                (address.to_string(), Transport::Tls, self.tls.clone());
+        }
         config.patience = Duration::from_secs(60);
         config
     }

@@ -1,12 +1,11 @@
 //! The task behind a session: it takes in the dialog, the connection and the bearer.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mbcast_net::Stream;
 use mbcast_signalling::{
-    Body, DataPayload, Format, Info, Message, Part, Payload, SdsSignalling, Subchannel, mime,
+    BearerKey, Body, DataPayload, Format, Info, Message, Part, Payload, SdsSignalling, mime,
 };
 use mbcast_sip::{Incoming, Method, Response};
 use tokio::io::AsyncRead;
@@ -17,53 +16,45 @@ use super::inlet::{Inlet, Input, Piece};
 use super::outlet::Frames;
 use super::reassembly::{Reassembly, TooLarge};
 use super::session::Session;
-use super::setup::Place;
-use crate::radio::{Packet, Subscription};
+use crate::radio::{Packet, Tuned, Tuner};
 use crate::request::read_body;
 use crate::sds::Taken;
-use crate::{Emergency, Error, Event, ReceivedSds, Urgency, Via};
+use crate::{Emergency, Error, Event, ReceivedSds, Urgency, Via, dialog};
 
 /// The BYE and the last data travel apart, so each is awaited this long after the other has ended.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Driver {
     session: Session,
-    place: Place,
     /// Whether the user knows of the session, rather than of the one message or file in it.
     visible: bool,
     reassembly: Reassembly,
     /// Signalling that came in a SEND of its own, and awaits its payload (TS 24.582 6.4.1).
     signalling: Option<SdsSignalling>,
     file: Option<FileSink>,
-    /// The subchannel that the server was told of.
-    listening: Option<Subchannel>,
-    /// Kept after an Unmap, so that packets that were under way are not lost.
-    subscription: Option<Subscription>,
     reason: Option<String>,
 }
 
 impl Driver {
-    pub(super) fn new(
-        session: Session,
-        place: Place,
-        file: Option<FileSink>,
-        visible: bool,
-    ) -> Self {
+    pub(super) fn new(session: Session, file: Option<FileSink>, visible: bool) -> Self {
         let reassembly = Reassembly::default();
         Self {
             session,
-            place,
             visible,
             reassembly,
             signalling: None,
             file,
-            listening: None,
-            subscription: None,
             reason: None,
         }
     }
 
-    pub(super) async fn run(mut self, stream: Stream, frames: Frames, refresh: Duration) {
+    pub(super) async fn run(
+        mut self,
+        mut tuner: Tuner,
+        stream: Stream,
+        frames: Frames,
+        refresh: Duration,
+    ) {
         let (reader, writer) = tokio::io::split(stream);
         let writing = async {
             frames.write_to(writer).await;
@@ -72,16 +63,19 @@ impl Driver {
         };
         tokio::select! {
             () = writing => {}
-            () = self.serve(Inlet::new(reader), refresh) => {}
+            () = self.serve(&mut tuner, Inlet::new(reader), refresh) => {}
         }
-        Box::pin(self.finish()).await;
+        Box::pin(self.finish(tuner)).await;
     }
 
-    async fn serve(&mut self, mut inlet: Inlet<impl AsyncRead + Unpin>, refresh: Duration) {
+    async fn serve(
+        &mut self,
+        tuner: &mut Tuner,
+        mut inlet: Inlet<impl AsyncRead + Unpin>,
+        refresh: Duration,
+    ) {
         let session = self.session.clone();
         let dialog = &session.0.dialog;
-        let mut mapping = self.place.mapping.subchannel.subscribe();
-        mapping.mark_changed();
         let (mut in_dialog, mut connected) = (true, true);
         let (mut last_input, mut next_refresh) = (Instant::now(), Instant::now() + refresh);
         while in_dialog || connected {
@@ -98,12 +92,8 @@ impl Driver {
             // Handlers are boxed, so that an idle session does not hold room for them.
             tokio::select! {
                 biased;
-                Ok(()) = mapping.changed(), if in_dialog => {
-                    let subchannel = *mapping.borrow_and_update();
-                    Box::pin(self.remap(subchannel)).await;
-                }
                 incoming = dialog.recv(), if in_dialog => match incoming {
-                    Some(incoming) => Box::pin(self.handle_request(incoming)).await,
+                    Some(incoming) => Box::pin(self.handle_request(incoming, tuner)).await,
                     None => in_dialog = false,
                 },
                 input = inlet.next(), if connected => match input {
@@ -113,8 +103,11 @@ impl Driver {
                         self.reason = self.reason.take().or(in_dialog.then(|| error.to_string()));
                     }
                 },
-                Some(packet) = next_packet(&mut self.subscription) => {
-                    Box::pin(self.handle_packet(&packet)).await;
+                tuned = tuner.next(session.id()) => {
+                    match tuned {
+                        Tuned::Joined => self.file.iter_mut().for_each(FileSink::expect_broadcast),
+                        Tuned::Packet(packet) => Box::pin(self.handle_packet(&packet)).await,
+                    }
                     // Another session may take the subchannel over, and must not keep this one alive.
                     continue;
                 }
@@ -129,22 +122,22 @@ impl Driver {
                         break;
                     }
                     next_refresh += refresh;
-                    let expires = format_args!("{};refresher=uac", 2 * refresh.as_secs());
-                    drop(dialog.send(dialog.request(Method::Update).with_header("Supported", "timer").with_header("Session-Expires", expires)));
+                    dialog::refresh(dialog, refresh);
                 }
             }
             last_input = Instant::now();
         }
     }
 
-    async fn finish(mut self) {
+    async fn finish(mut self, tuner: Tuner) {
         let inner = self.session.0.clone();
         inner.outlet.abandon();
         if !inner.dialog.is_ended() {
             drop(inner.dialog.bye());
         }
-        self.drain_bearer().await;
-        drop((self.place, self.subscription));
+        for packet in tuner.drain() {
+            self.handle_packet(&packet).await;
+        }
         inner.ended.cancel();
         if let Some(file) = self.file {
             file.abandon().await;
@@ -157,42 +150,6 @@ impl Driver {
                     reason: self.reason,
                 })
                 .await;
-        }
-    }
-
-    /// 19.3.3: the subchannel is joined before the server is told, so no packet falls between.
-    async fn remap(&mut self, subchannel: Option<Subchannel>) {
-        if subchannel == self.listening {
-            return;
-        }
-        let inner = self.session.0.clone();
-        let joined = subchannel
-            .and_then(|subchannel| Some((subchannel, inner.shared.tune(subchannel.address)?)));
-        if let Some(left) = self
-            .listening
-            .take()
-            .filter(|left| joined.as_ref().is_none_or(|(new, _)| new.tmgi != left.tmgi))
-        {
-            inner
-                .shared
-                .report_listening(left.tmgi, Some(inner.id.clone()), None, false);
-        }
-        if let Some((subchannel, subscription)) = joined {
-            self.drain_bearer().await;
-            (self.listening, self.subscription) = (Some(subchannel), Some(subscription));
-            self.file.iter_mut().for_each(FileSink::expect_broadcast);
-            inner
-                .shared
-                .report_listening(subchannel.tmgi, Some(inner.id.clone()), None, true);
-        }
-    }
-
-    async fn drain_bearer(&mut self) {
-        if let Some(mut subscription) = self.subscription.take() {
-            subscription.packets.close();
-            while let Ok(packet) = subscription.packets.try_recv() {
-                self.handle_packet(&packet).await;
-            }
         }
     }
 
@@ -281,11 +238,10 @@ impl Driver {
             (origin.sender, origin.alias, origin.alert) = (sender, None, false);
         }
         if last.via == Via::Broadcast
-            && self
-                .session
-                .0
-                .sent
+            && shared
+                .state
                 .lock()
+                .sent
                 .get(&signalling.ids.message)
                 .is_some()
         {
@@ -303,15 +259,12 @@ impl Driver {
             .await)
     }
 
-    async fn handle_request(&mut self, incoming: Incoming) {
+    async fn handle_request(&mut self, incoming: Incoming, tuner: &mut Tuner) {
         let session = self.session.clone();
         let ok = Response::new(200);
         let response = match incoming.method() {
             Method::Bye => {
-                self.reason = incoming
-                    .headers()
-                    .get("Reason")
-                    .map(|reason| reason.split('"').nth(1).unwrap_or(reason).to_owned());
+                self.reason = dialog::reason(&incoming);
                 return incoming.respond(ok);
             }
             Method::Invite => ok.with_body(mime::SDP, session.0.sdp.encode()),
@@ -323,6 +276,9 @@ impl Driver {
         let Ok((info, message, body)) = parts else {
             return incoming.respond(Response::new(400));
         };
+        if let Ok(Some(key)) = body.get::<BearerKey>() {
+            tuner.add_key(&key);
+        }
         incoming.respond(response);
         if let Some(change) = info.and_then(|info| Emergency::of(&info, &body)) {
             {
@@ -363,8 +319,4 @@ fn urgency_after(change: &Emergency, before: Urgency) -> Urgency {
         (_, Some(true), _) | (_, None, Urgency::ImminentPeril) => Urgency::ImminentPeril,
         _ => Urgency::Normal,
     }
-}
-
-async fn next_packet(subscription: &mut Option<Subscription>) -> Option<Arc<Packet>> {
-    subscription.as_mut()?.packets.recv().await
 }

@@ -12,7 +12,6 @@ use uuid::Uuid;
 
 use super::outlet::{Chunk, Outlet};
 use crate::client::Shared;
-use crate::memory::Recent;
 use crate::request::{accepted, with_body};
 use crate::{Error, Origin, Sds, Urgency};
 
@@ -35,8 +34,6 @@ pub(super) struct Inner {
     pub(super) origin: Mutex<Origin>,
     pub(super) sdp: MsrpSdp,
     pub(super) conversation: Uuid,
-    /// What this client sent, which a bearer brings back to it.
-    pub(super) sent: Mutex<Recent<Uuid, ()>>,
     /// The bytes of the messages being sent that have not gone yet.
     pub(super) remaining: AtomicU64,
     pub(super) ended: CancellationToken,
@@ -130,7 +127,7 @@ impl Session {
     pub(crate) async fn send_parts(&self, ids: Ids, parts: [Part; 2]) -> Result<(), Error> {
         let mut body = Body::new();
         body.parts = parts.into();
-        self.0.sent.lock().entry(ids.message);
+        self.0.shared.state.lock().sent.entry(ids.message);
         let (content_type, data) = body.encode();
         self.send_stream(ids, &content_type, data.len() as u64, &data[..])
             .await

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use mbcast_signalling::msrp::Uri;
 use mbcast_signalling::{
-    Body, Direction, FdDisposition, FdSignalling, Format, Ids, Info, Message, MsrpSdp, Part,
-    RequestType, Setup, Warning, mime,
+    Body, Direction, FdDisposition, FdSignalling, Ids, Info, Message, MsrpSdp, Part, RequestType,
+    Setup, Warning, mime,
 };
-use mbcast_sip::{Dialog, Headers, Incoming, Method, Response};
+use mbcast_sip::{Dialog, Incoming, Response};
 use parking_lot::Mutex;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::driver::Driver;
@@ -22,14 +22,10 @@ use crate::client::Shared;
 use crate::envelope::{Addressing, Kind};
 use crate::inbound::{UNAVAILABLE, refuse};
 use crate::log_on::local_ip;
-use crate::radio::Mapping;
+use crate::radio::Tuner;
 use crate::request::read_body;
-use crate::{Client, Envelope, Error, Event, FileOffer, Origin, Sent, Target, Urgency};
+use crate::{Client, Envelope, Error, Event, FileOffer, Origin, Sent, dialog};
 
-/// Sessions and unanswered invitations at once.
-const MAX_SESSIONS: usize = 64;
-/// RFC 4028 §4 recommends this interval.
-const SESSION_EXPIRES: u64 = 1800;
 /// TDU2: how long the user has to answer a file offer (10.2.5.2.4).
 const ANSWER_WAIT: Duration = Duration::from_secs(60);
 
@@ -45,22 +41,6 @@ impl Client {
     }
 }
 
-/// One of the client's places for a session, given up when this is dropped.
-pub(super) struct Place {
-    shared: Arc<Shared>,
-    pub(super) mapping: Arc<Mapping>,
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        self.shared
-            .state
-            .lock()
-            .sessions
-            .retain(|other| !Arc::ptr_eq(other, &self.mapping));
-    }
-}
-
 /// What the INVITE and its answer settled.
 struct Terms {
     dialog: Dialog,
@@ -72,24 +52,6 @@ struct Terms {
 }
 
 impl Shared {
-    fn place(self: &Arc<Self>, group: Option<String>) -> Result<Place, Error> {
-        let mapping = Arc::new(Mapping {
-            group,
-            subchannel: watch::Sender::new(None),
-        });
-        let sessions = &mut self.state.lock().sessions;
-        if sessions.len() == MAX_SESSIONS {
-            return Err(Error::invalid(format!(
-                "a client has at most {MAX_SESSIONS} sessions"
-            )));
-        }
-        sessions.push(mapping.clone());
-        Ok(Place {
-            shared: self.clone(),
-            mapping,
-        })
-    }
-
     /// Port 9 says that this side does not listen (RFC 6135 §4.2.2).
     fn own_path(&self, server: std::net::SocketAddr, secure: bool) -> Result<String, Error> {
         Ok(Uri::new(
@@ -109,11 +71,13 @@ impl Shared {
     ) -> Result<(Session, Sent), Error> {
         let (kind, envelope) = (addressing.kind, addressing.envelope);
         // Only a session brings anything back that a bearer could carry.
-        let place = self.place(
+        let tuner = Tuner::new(
+            self,
             envelope
                 .group_id()
                 .filter(|_| kind == Kind::SdsSession)
                 .cloned(),
+            true,
         )?;
         let flow = self.patiently(self.link()).await?.flow;
         let direction = if kind == Kind::SdsSession {
@@ -133,60 +97,31 @@ impl Shared {
         let signalling = file
             .map(|file| Message::Fd(file).try_encode())
             .transpose()?;
-        let (dialog, response) = loop {
-            let mut body = Body::new().with(&own);
-            body.parts.extend(addressing.parts());
-            body.parts.extend(
-                signalling
-                    .clone()
-                    .map(|data| Part::new(mime::SIGNALLING, data)),
-            );
-            let request = self
-                .addressed(Method::Invite, kind.service(), &body)
-                .with_contact_params(kind.service().contact_parameters())
-                .with_header("Supported", "timer")
-                .with_header("Session-Expires", SESSION_EXPIRES);
-            let inviting = self.endpoint.invite(request, &flow);
-            // The recipient of a file may take a while to answer.
-            let wait = self.config.patience.saturating_add(if kind == Kind::File {
-                ANSWER_WAIT
-            } else {
-                Duration::ZERO
-            });
-            match tokio::time::timeout(wait, inviting)
-                .await
-                .map_err(|_| Error::Timeout)?
-            {
-                Err(mbcast_sip::Error::Rejected(response))
-                    if addressing.redirects(&response)? => {}
-                outcome => break outcome.map_err(Error::sip)?,
-            }
-        };
-        addressing.redirects(&response)?;
+        // The recipient of a file may take a while to answer.
+        let wait = self.config.patience.saturating_add(if kind == Kind::File {
+            ANSWER_WAIT
+        } else {
+            Duration::ZERO
+        });
+        let signalling = signalling.map(|data| Part::new(mime::SIGNALLING, data));
+        let (dialog, response) = addressing
+            .invite(&flow, Part::of(&own), signalling, wait)
+            .await?;
         let answer = read_body(response.headers(), response.body())?.get::<MsrpSdp>()?;
         let answer = answer.filter(|answer| answer.setup != Some(Setup::Active));
         let remote_path = answer
             .ok_or(Error::protocol("the answer has no MSRP path to connect to"))?
             .path;
-        let peer = match &envelope.target {
-            Target::User(user) => Some(user.clone()),
-            _ => addressing.resolved.clone(),
-        };
-        let origin = Origin {
-            sender: peer.unwrap_or_default(),
-            group: envelope.group_id().cloned(),
-            urgency: Urgency::of(&addressing.info),
-            ..Origin::default()
-        };
+        let origin = addressing.other_side();
         let terms = Terms {
             dialog,
             own,
             remote_path,
             origin,
             kind,
-            refresh: refresh_interval(response.headers()),
+            refresh: dialog::refresh_interval(response.headers()),
         };
-        let (session, driver) = self.establish(terms, place, None).await?;
+        let (session, driver) = self.establish(terms, tuner, None).await?;
         self.spawn(driver);
         Ok((
             session,
@@ -201,7 +136,15 @@ impl Shared {
 
     /// 9.2.3.2.4, 9.2.4.2.4, 10.2.5.2.4.
     pub(crate) fn invited(self: &Arc<Self>, incoming: Incoming, body: Body) {
-        if !self.is_receiving() {
+        if let Ok(Some(
+            info @ Info {
+                request_type: Some(RequestType::OneToOneIp | RequestType::GroupIp),
+                ..
+            },
+        )) = body.get()
+        {
+            return self.ip_invited(incoming, &info, &body);
+        } else if !self.is_receiving() {
             return incoming.respond(Response::new(UNAVAILABLE));
         }
         match Invitation::read(self, body) {
@@ -216,7 +159,7 @@ impl Shared {
             origin,
             kind,
             file,
-            place,
+            tuner,
         } = invitation;
         if let Some(file) = &file {
             let warning = match self.ask_user(&incoming, file).await {
@@ -225,10 +168,7 @@ impl Shared {
                 _ => None,
             };
             if let Some(warning) = warning {
-                return incoming.respond(
-                    Response::new(warning.status())
-                        .with_header("Warning", warning.header("client.invalid")),
-                );
+                return dialog::decline(incoming, warning);
             }
         }
         let secure = Uri::parse(&offer.path).is_some_and(|uri| uri.secure);
@@ -238,19 +178,9 @@ impl Shared {
                 Ok(prepared) => prepared,
                 Err(error) => return refuse(incoming, &error),
             };
-        let (own, refresh) = (
-            offer.answer(path, Setup::Active),
-            refresh_interval(incoming.headers()),
-        );
-        let response = Response::new(200)
-            .with_contact_params(kind.service().contact_parameters())
-            .with_header("Require", "timer")
-            .with_header(
-                "Session-Expires",
-                format_args!("{};refresher=uas", 2 * refresh.as_secs()),
-            )
-            .with_body(mime::SDP, own.encode());
-        let Ok(dialog) = incoming.accept(response) else {
+        let own = offer.answer(path, Setup::Active);
+        let Some((dialog, refresh)) = dialog::accept(incoming, kind.service(), Part::of(&own))
+        else {
             return;
         };
         let terms = Terms {
@@ -261,7 +191,7 @@ impl Shared {
             kind,
             refresh,
         };
-        match self.establish(terms, place, sink).await {
+        match self.establish(terms, tuner, sink).await {
             Ok((session, driver)) => {
                 if kind == Kind::SdsSession {
                     self.emit(Event::SessionStarted(session)).await;
@@ -295,7 +225,7 @@ impl Shared {
     async fn establish(
         self: &Arc<Self>,
         terms: Terms,
-        place: Place,
+        tuner: Tuner,
         sink: Option<FileSink>,
     ) -> Result<(Session, impl Future<Output = ()> + use<>), Error> {
         let Terms {
@@ -331,12 +261,11 @@ impl Shared {
             origin: Mutex::new(origin),
             sdp: own,
             conversation: Uuid::new_v4(),
-            sent: Mutex::default(),
             remaining: AtomicU64::new(0),
             ended: self.stop.child_token(),
         }));
-        let driver = Driver::new(session.clone(), place, sink, kind == Kind::SdsSession);
-        Ok((session, driver.run(stream, frames, refresh)))
+        let driver = Driver::new(session.clone(), sink, kind == Kind::SdsSession);
+        Ok((session, driver.run(tuner, stream, frames, refresh)))
     }
 }
 
@@ -345,7 +274,7 @@ struct Invitation {
     origin: Origin,
     kind: Kind,
     file: Option<FileOffer>,
-    place: Place,
+    tuner: Tuner,
 }
 
 impl Invitation {
@@ -373,19 +302,11 @@ impl Invitation {
         }
         let origin = Origin::of(&info);
         Ok(Self {
-            place: shared.place(origin.group.clone())?,
+            tuner: Tuner::new(shared, origin.group.clone(), true)?,
             offer,
             origin,
             kind,
             file,
         })
     }
-}
-
-/// Half of the session interval, which is at least 90 s (RFC 4028 §4, §7.2).
-fn refresh_interval(headers: &Headers) -> Duration {
-    let stated = headers
-        .get("Session-Expires")
-        .and_then(|value| value.split(';').next()?.trim().parse().ok());
-    Duration::from_secs(stated.unwrap_or(SESSION_EXPIRES).clamp(90, SESSION_EXPIRES) / 2)
 }

@@ -3,13 +3,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use mbcast_signalling::{
-    BearerSdp, Body, ListeningStatus, MbmsUsage, Mcdm, Service, Subchannel, SuspensionStatus, Tmgi,
+    BearerKey, BearerSdp, Body, ListeningStatus, MbmsUsage, Mcdm, Service, SuspensionStatus, Tmgi,
 };
 use mbcast_sip::Request;
-use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Subscription;
+use super::cipher::Cipher;
 use crate::client::Shared;
 use crate::{Client, Error, Event};
 
@@ -22,20 +22,7 @@ pub(crate) struct Bearer {
     /// The identity that reports about it go to.
     announcer: String,
     /// The general purpose subchannel, if this bearer has one, and the task that reads it.
-    control: Option<(SocketAddr, AbortOnDropHandle<()>)>,
-}
-
-/// Where a session's data is broadcast, if anywhere.
-pub(crate) struct Mapping {
-    pub(crate) group: Option<String>,
-    pub(crate) subchannel: watch::Sender<Option<Subchannel>>,
-}
-
-impl Mapping {
-    fn set(&self, subchannel: Option<Subchannel>) {
-        self.subchannel
-            .send_if_modified(|current| std::mem::replace(current, subchannel) != subchannel);
-    }
+    control: Option<(BearerSdp, AbortOnDropHandle<()>)>,
 }
 
 impl Client {
@@ -92,7 +79,7 @@ impl Shared {
         sdp: Option<BearerSdp>,
         announcer: &str,
     ) {
-        if self.config.downlink.is_none() || !self.config.receive {
+        if self.config.downlink.is_none() {
             return;
         }
         for announcement in &usage.announcements {
@@ -101,10 +88,7 @@ impl Shared {
                 self.cancel_bearer(tmgi);
                 continue;
             }
-            let address = announcement
-                .control_line
-                .and(sdp.as_ref())
-                .map(|sdp| sdp.control);
+            let sdp = announcement.control_line.and(sdp.as_ref());
             let mut state = self.state.lock();
             let earlier = state
                 .bearers
@@ -112,12 +96,9 @@ impl Shared {
                 .next();
             let kept = earlier
                 .and_then(|bearer| bearer.control)
-                .filter(|(earlier, _)| Some(*earlier) == address);
-            let control = kept.or_else(|| {
-                let reader = tokio::spawn(self.clone().read_control(self.tune(address?)?));
-                Some((address?, AbortOnDropHandle::new(reader)))
-            });
-            if state.bearers.len() == MAX_BEARERS || control.is_some() != address.is_some() {
+                .filter(|(earlier, _)| Some(earlier) == sdp);
+            let control = kept.or_else(|| Some((sdp?.clone(), self.start_control(sdp?)?)));
+            if state.bearers.len() == MAX_BEARERS || control.is_some() != sdp.is_some() {
                 continue;
             }
             state.bearers.push(Bearer {
@@ -127,7 +108,7 @@ impl Shared {
             });
             drop(state);
             if self.in_coverage.load(Ordering::Relaxed) {
-                self.report_listening(tmgi, None, address.map(|_| true), true);
+                self.report_listening(tmgi, None, sdp.map(|_| true), true);
             }
         }
     }
@@ -145,9 +126,9 @@ impl Shared {
         for session in &state.sessions {
             if control
                 || session
-                    .subchannel
+                    .mapped
                     .borrow()
-                    .is_some_and(|subchannel| subchannel.tmgi == tmgi)
+                    .is_some_and(|(subchannel, _)| subchannel.tmgi == tmgi)
             {
                 session.set(None);
             }
@@ -160,12 +141,33 @@ impl Shared {
             .retain(|bearer| bearer.tmgi != tmgi);
     }
 
+    /// A bearer whose key comes by MIKEY, or not at all, cannot be read.
+    fn start_control(self: &Arc<Self>, sdp: &BearerSdp) -> Option<AbortOnDropHandle<()>> {
+        let cipher = match &sdp.key_management {
+            Some(value) => Some(Cipher::new(&BearerKey::from_attribute(value)?)?),
+            None => None,
+        };
+        let reading = self
+            .clone()
+            .read_control(self.tune(sdp.control)?, cipher, sdp.protected);
+        Some(AbortOnDropHandle::new(tokio::spawn(reading)))
+    }
+
     /// TS 24.582 11: a Map for a group that the client has no session in is passed over.
-    async fn read_control(self: Arc<Self>, mut subscription: Subscription) {
+    async fn read_control(
+        self: Arc<Self>,
+        mut subscription: Subscription,
+        mut cipher: Option<Cipher>,
+        protected: bool,
+    ) {
         while let Some(packet) = subscription.packets.recv().await {
-            for message in Mcdm::decode_all(&packet.payload).flatten() {
+            let payload = match &mut cipher {
+                Some(cipher) => cipher.open_rtcp(&packet.payload).unwrap_or_default(),
+                None => packet.payload.clone(),
+            };
+            for message in Mcdm::decode_all(&payload).flatten() {
                 let (group, subchannel) = match message {
-                    Mcdm::Map { group, subchannel } => (group, Some(subchannel)),
+                    Mcdm::Map { group, subchannel } => (group, Some((subchannel, protected))),
                     Mcdm::Unmap { group, .. } | Mcdm::Paging { group } => (group, None),
                     _ => continue,
                 };

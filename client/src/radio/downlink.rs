@@ -57,7 +57,7 @@ impl Downlink {
     /// Listens for whole IP packets inside UDP, as a BM-SC's tunnel downlink sends them.
     /// Must be called in a tokio runtime.
     pub fn tunnel(address: SocketAddr) -> io::Result<Self> {
-        let socket = open(address, |_| Ok(()))?;
+        let socket = open_socket(address, |_| Ok(()))?;
         let (address, hub) = (socket.local_addr()?, Arc::default());
         let reader = AbortOnDropHandle::new(tokio::spawn(read(socket, Arc::clone(&hub), None)));
         Ok(Self {
@@ -235,7 +235,8 @@ async fn read(socket: UdpSocket, hub: Arc<Mutex<Hub>>, group: Option<SocketAddr>
     }
 }
 
-fn open(
+/// A UDP socket with room for a burst.
+pub(crate) fn open_socket(
     address: SocketAddr,
     prepare: impl FnOnce(&Socket) -> io::Result<()>,
 ) -> io::Result<UdpSocket> {
@@ -260,7 +261,7 @@ fn join(mut group: SocketAddr, interface: u32) -> io::Result<UdpSocket> {
     if let SocketAddr::V6(group) = &mut group {
         group.set_scope_id(interface);
     }
-    open(group, |socket| {
+    open_socket(group, |socket| {
         socket.set_reuse_address(true)?;
         match group.ip() {
             IpAddr::V4(ip) => {

@@ -1,4 +1,4 @@
-//! The options that short data and files share.
+//! The options that short data, files and IP connectivity share.
 
 use mbcast_client::signalling::{Application, Delivery};
 use mbcast_client::{Client, Config, Envelope, Target, Urgency};
@@ -22,7 +22,7 @@ struct Addressee {
 
 #[derive(clap::Args)]
 #[group(skip)]
-pub(super) struct Args {
+pub(super) struct Addressing {
     #[command(flatten)]
     addressee: Addressee,
     /// Send only to this member of the group; may be repeated
@@ -46,6 +46,13 @@ pub(super) struct Args {
     /// Ask that a group be reached by broadcast
     #[arg(long, conflicts_with = "unicast")]
     broadcast: bool,
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(super) struct Args {
+    #[command(flatten)]
+    pub(super) addressing: Addressing,
     /// Continue this conversation
     #[arg(long, value_name = "UUID")]
     pub(super) conversation: Option<Uuid>,
@@ -63,7 +70,7 @@ pub(super) struct Args {
     pub(super) media_plane: bool,
 }
 
-impl Args {
+impl Addressing {
     pub(super) fn configure(&self, config: &mut Config) {
         config.groups.extend(self.addressee.group.clone());
     }

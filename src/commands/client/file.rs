@@ -48,7 +48,7 @@ pub(super) struct Args {
 
 impl Job for Args {
     fn configure(&mut self, config: &mut Config) -> Result<(), Failure> {
-        self.envelope.configure(config);
+        self.envelope.addressing.configure(config);
         match std::fs::metadata(&self.path) {
             Ok(status) if status.is_file() => Ok(()),
             Ok(_) => Err(Failure::usage(format!(
@@ -63,7 +63,10 @@ impl Job for Args {
     }
 
     async fn run(self, terminal: &mut Terminal) -> Result<(), Failure> {
-        let (to, shared) = (self.envelope.envelope(&terminal.client), self.envelope);
+        let (to, shared) = (
+            self.envelope.addressing.envelope(&terminal.client),
+            self.envelope,
+        );
         let mut file = OutgoingFile::new(self.path);
         (file.name, file.media_type, file.description) =
             (self.name, self.media_type, self.description);

@@ -7,6 +7,7 @@ mod deferred;
 mod envelope;
 mod file;
 mod history;
+mod ip;
 mod listen;
 mod output;
 mod reports;
@@ -43,6 +44,7 @@ enum Command {
     File(file::Args),
     Alert(alert::Args),
     History(history::Args),
+    Ip(ip::Args),
     Deferred(deferred::Args),
     Store(store::Args),
     Remove(file::RemoveArgs),
@@ -76,6 +78,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         Command::File(job) => block_on(perform(job, connection, output)),
         Command::Alert(job) => block_on(perform(job, connection, output)),
         Command::History(job) => block_on(perform(job, connection, output)),
+        Command::Ip(job) => block_on(perform(job, connection, output)),
         Command::Deferred(job) => block_on(perform(job, connection, output)),
         Command::Store(job) => block_on(perform(job, connection, output)),
         Command::Remove(job) => block_on(perform(job, connection, output)),

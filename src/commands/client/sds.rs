@@ -58,7 +58,7 @@ enum Wanted {
 
 impl Job for Args {
     fn configure(&mut self, config: &mut Config) -> Result<(), Failure> {
-        self.envelope.configure(config);
+        self.envelope.addressing.configure(config);
         (config.receive, config.auto_read) = (self.session, true);
         self.content = self.payloads()?;
         Ok(())
@@ -66,7 +66,7 @@ impl Job for Args {
 
     async fn run(self, terminal: &mut Terminal) -> Result<(), Failure> {
         let (to, payloads) = (
-            self.envelope.envelope(&terminal.client),
+            self.envelope.addressing.envelope(&terminal.client),
             self.content.clone(),
         );
         let mut open = None;
