@@ -180,7 +180,12 @@ impl Builder {
         if self.rx.is_some() {
             crate::unicast::check(config)?;
         }
-        let listening = [("listen", config.listen), ("tls-listen", config.tls_listen)];
+        let tunnels = (config.ip.listen.unwrap_or(config.listen.ip()), 0).into();
+        let listening = [
+            ("listen", config.listen),
+            ("tls-listen", config.tls_listen),
+            ("ip.listen", tunnels),
+        ];
         if let Some((field, address)) = listening
             .into_iter()
             .find(|(_, address)| self.lab && !address.ip().is_loopback())
