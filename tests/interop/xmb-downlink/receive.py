@@ -8,7 +8,7 @@ import re
 import socket
 import sys
 
-from flute import receiver  # type: ignore[import-not-found, import-untyped, unused-ignore]
+from flute import receiver
 
 
 def channel(path: str) -> tuple[str, int, int]:
