@@ -30,6 +30,13 @@ pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
     })
 }
 
+/// Does without huge pages from here on. The allocator asks for them, which makes each thread's
+/// buffers some 10 MB more resident than what they hold.
+pub(crate) fn use_small_pages() {
+    // A kernel that refuses leaves the process larger, but no less correct.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
+}
+
 /// The usual soft limit of 1,024 descriptors would cap a server at a few hundred clients.
 fn raise_descriptor_limit() {
     use rustix::process::{Resource, getrlimit, setrlimit};

@@ -90,12 +90,12 @@ pub(crate) fn speed(settings: &Settings, ratios: &mut Ratios) -> Result<()> {
     Ok(())
 }
 
-/// Raptor keeps the same blocks at both sizes. RaptorQ, with its 255 blocks, must enlarge them.
+/// Both files have the same blocks. RaptorQ numbers only 255, so for it they must be larger.
 pub(crate) fn scale(settings: &Settings, ratios: &mut Ratios) -> Result<()> {
     let mbcast = program("mbcast", "mbcast")?;
     let files = [trial_file(1000 * MB)?, trial_file(100 * MB)?];
-    for code in ["raptor", "raptorq"] {
-        let options = format!("--fec {code} --no-md5 --block-symbols 1000 --rate max");
+    for (code, k) in [("raptor", 1000), ("raptorq", 3000)] {
+        let options = format!("--fec {code} --no-md5 --block-symbols {k} --rate max");
         let (mut large, mut small) = (0.0_f64, 0.0_f64);
         let per_packet = |file: &Path, peak: &mut f64| -> Result<f64> {
             let (cost, packets) = send(&mbcast, file, &options)?;
@@ -108,7 +108,7 @@ pub(crate) fn scale(settings: &Settings, ratios: &mut Ratios) -> Result<()> {
                 per_packet(files[1].path(), &mut small)
             }],
         )?;
-        let work = format!("a 1 GB file, {code}");
+        let work = format!("a 1 GB file, {code}, K = {k}");
         ratios.add(
             &work,
             "a 100 MB file",
@@ -133,7 +133,7 @@ pub(crate) fn memory(_: &Settings, ratios: &mut Ratios) -> Result<()> {
     let mbcast = program("mbcast", "mbcast")?;
     let file = trial_file(2000 * MB)?;
     for code in ["raptor", "raptorq"] {
-        let sender = sender(&mbcast, file.path(), &format!("--fec {code} --rate 2Gbit"));
+        let sender = sender(&mbcast, file.path(), &format!("--fec {code} --rate 1Gbit"));
         let (sender, receiver) = send_to_receiver(&mbcast, file.path(), 5.0, sender)?;
         for (work, cost) in [
             ("sending 2 GB", sender),

@@ -15,10 +15,13 @@ use mbcast_flute::{
 };
 
 use crate::failure::Failure;
+use crate::runtime;
 use crate::units::{format_size, parse_rate};
 
 /// Files in the sender's queue at once; it holds 4096.
 const MAX_QUEUED: usize = 4000;
+/// With larger blocks, and huge pages as well, the process could pass 64 MB.
+const LARGE_BLOCK: usize = 2 << 20;
 
 /// Send files as FLUTE over UDP
 #[derive(clap::Args)]
@@ -61,7 +64,7 @@ pub(crate) struct Args {
     #[arg(long, default_value = "auto")]
     backend: BackendChoice,
     /// The largest IP packet that the path carries [default: 1500, or what --symbol-size needs]
-    #[arg(long, value_name = "BYTES")]
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(576..))]
     mtu: Option<u16>,
     /// The interface for a multicast group [default: by the routing table, with a TTL of 1]
     #[arg(long, value_name = "NAME")]
@@ -114,12 +117,22 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let config = args.sender_config();
     let sender = Sender::new(config.clone()).map_err(Failure::usage)?;
     let objects = args.objects(&config)?;
+    // Huge pages save about a sixth of the CPU time, which only an unpaced run gains from.
+    let has_large_blocks = |object: &Object| {
+        let block = config
+            .oti(object.length())
+            .ok()
+            .and_then(|oti| oti.block(0));
+        block.is_some_and(|block| block.size() > LARGE_BLOCK)
+    };
+    if args.rate.0.is_some() || objects.iter().any(has_large_blocks) {
+        runtime::use_small_pages();
+    }
     let bearer_config = args.bearer_config()?;
     let mut engine_config = mbcast_engine::Config::unpinned();
     engine_config.backend = args.backend;
     let engine = Engine::start(engine_config)?;
-    tracing::info!("sending to {} with {}", args.to, engine.backend());
-    let bearer = engine.bearer(bearer_config)?;
+    let bearer = engine.bearer(bearer_config).map_err(Failure::usage)?;
 
     let file_bytes: u64 = objects.iter().map(Object::length).sum();
     let round: u64 = objects

@@ -79,6 +79,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    runtime::use_small_pages();
     let announced = args
         .sa_file
         .as_deref()
