@@ -18,7 +18,7 @@ use crate::units::{parse_percent, parse_rate, parse_size};
 #[derive(clap::Args)]
 #[command(after_help = "Lists sweep. Examples:\n  \
     mbcast bench file --size 10MB,100MB,1GB --fec raptorq\n  \
-    mbcast bench file --size 2GB --fec raptor --rate 1Gbit --loss 5 --md5")]
+    mbcast bench file --size 2GB --fec raptor --rate 500Mbit --loss 5 --md5")]
 pub(crate) struct Args {
     /// Sizes of the file, which is made in the temporary folder
     #[arg(long, value_delimiter = ',', default_value = "100MB", value_parser = parse_size)]
