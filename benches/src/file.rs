@@ -133,7 +133,11 @@ pub(crate) fn memory(_: &Settings, ratios: &mut Ratios) -> Result<()> {
     let mbcast = program("mbcast", "mbcast")?;
     let file = trial_file(2000 * MB)?;
     for code in ["raptor", "raptorq"] {
-        let sender = sender(&mbcast, file.path(), &format!("--fec {code} --rate 500Mbit"));
+        let sender = sender(
+            &mbcast,
+            file.path(),
+            &format!("--fec {code} --rate 500Mbit"),
+        );
         let (sender, receiver) = send_to_receiver(&mbcast, file.path(), 5.0, sender)?;
         for (work, cost) in [
             ("sending 2 GB", sender),
