@@ -27,6 +27,8 @@ pub struct Status {
     pub range_bytes: u64,
     /// Files removed or expired.
     pub removals: u64,
+    /// Files retrieved from partner systems.
+    pub retrievals: u64,
     /// Messages put in the message store.
     pub deposits: u64,
     /// What was refused or went wrong, by reason.
@@ -43,6 +45,7 @@ pub(crate) struct Counters {
     pub(crate) download_bytes: Counter,
     pub(crate) range_bytes: Counter,
     pub(crate) removals: Counter,
+    pub(crate) retrievals: Counter,
     pub(crate) deposits: Counter,
     faults: Family<[(&'static str, &'static str); 1], Counter>,
     reasons: Mutex<BTreeMap<&'static str, Counter>>,
@@ -68,6 +71,7 @@ impl Counters {
             download_bytes: self.download_bytes.get(),
             range_bytes: self.range_bytes.get(),
             removals: self.removals.get(),
+            retrievals: self.retrievals.get(),
             deposits: self.deposits.get(),
             faults: self
                 .reasons
@@ -106,6 +110,11 @@ impl Counters {
                 &self.range_bytes,
             ),
             ("removals", "Files removed or expired", &self.removals),
+            (
+                "retrievals",
+                "Files retrieved from partner systems",
+                &self.retrievals,
+            ),
             ("deposits", "Messages stored", &self.deposits),
         ] {
             registry.register(name, help, counter.clone());

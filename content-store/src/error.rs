@@ -38,6 +38,9 @@ pub enum Error {
     /// The database is busy or away. Worth retrying.
     #[error("the store is busy or unavailable")]
     Unavailable,
+    /// The file is a partner system's, and could not be had from it. Worth retrying.
+    #[error("the partner's content server failed: {0}")]
+    Partner(String),
     /// The store cannot start with these settings.
     #[error("{0}")]
     Config(String),
@@ -47,6 +50,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn partner(error: impl std::fmt::Display) -> Self {
+        Self::Partner(error.to_string())
+    }
+
     pub(crate) fn other(error: impl std::fmt::Display) -> Self {
         Self::Other(error.to_string())
     }

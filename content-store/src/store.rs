@@ -15,8 +15,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::web::Service;
 use crate::{
-    Builder, Cause, Config, Error, FileId, FileInfo, FileStream, MessageStore, NewFile, Policy,
-    Removals, Status, Upload, time,
+    Builder, Cause, Config, Error, FileId, FileInfo, FileStream, MessageStore, NewFile,
+    PartnerLink, Partnership, Policy, Removals, Status, Upload, time,
 };
 
 /// How soon an expired file is reported. It cannot be fetched from the moment it expires.
@@ -81,10 +81,9 @@ impl ContentStore {
     /// The file at `url`, if that is one of this store's and still available (TS 24.282 6.7.3).
     pub async fn find(&self, url: &str) -> Result<Option<Arc<FileInfo>>, Error> {
         let files = &self.service.files;
-        let id = url
-            .strip_prefix(&files.url)
-            .and_then(|rest| rest.strip_prefix('/')?.parse().ok());
-        let Some(id) = id else { return Ok(None) };
+        let Some(id) = files.id_in(url) else {
+            return Ok(None);
+        };
         match files.get(id).await {
             Err(Error::NotFound) => Ok(None),
             found => Ok(Some(found?.info.clone())),
@@ -166,7 +165,13 @@ impl ContentStore {
         };
         let files = &self.service.files;
         let file = files.get(id).await?;
+        files.hold(&file).await?;
         Ok(files.reader(&file).stream(start..end.min(file.info.size)))
+    }
+
+    /// Starts exchanging files with a partner system's content server.
+    pub fn connect(&self, link: PartnerLink) -> Result<Partnership, Error> {
+        Partnership::start(&self.service, link)
     }
 
     /// The message store, which is served on the same listener.

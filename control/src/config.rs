@@ -10,6 +10,7 @@ use crate::directory::{Alias, FieldError, Group, User};
 use crate::fd::FilesConfig;
 use crate::ipcon::IpConfig;
 use crate::mbms::MbmsConfig;
+use crate::partner::Partner;
 use crate::unicast::UnicastConfig;
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -47,6 +48,8 @@ pub struct Config {
     pub unicast: UnicastConfig,
     /// IP connectivity.
     pub ip: IpConfig,
+    /// Interconnected systems.
+    pub partners: Vec<Partner>,
     /// Users that the admin API cannot change.
     pub users: Vec<User>,
     /// Groups that the admin API cannot change.
@@ -72,6 +75,7 @@ impl Default for Config {
             files: FilesConfig::default(),
             unicast: UnicastConfig::default(),
             ip: IpConfig::default(),
+            partners: Vec::new(),
             users: Vec::new(),
             groups: Vec::new(),
             aliases: Vec::new(),
@@ -116,6 +120,7 @@ impl Config {
                 .map(|fault| fault.within("files")),
         );
         faults.extend(self.ip.faults().into_iter().map(|fault| fault.within("ip")));
+        faults.extend(crate::partner::faults(&self.partners));
         faults.extend(crate::directory::list_faults("users", &self.users));
         faults.extend(crate::directory::list_faults("groups", &self.groups));
         faults.extend(crate::directory::list_faults("aliases", &self.aliases));

@@ -116,6 +116,24 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
                     let _ = outcomes.send((ticket, outcome_of(&answer)));
                 });
         }
+        Effect::Cross {
+            partner,
+            user,
+            service,
+            template,
+            ticket,
+        } => {
+            let outcomes = outcomes.clone();
+            crate::partner::send_reports(
+                node,
+                (partner, &user),
+                service,
+                &template,
+                move |answer| {
+                    let _ = outcomes.send((ticket, outcome_of(&answer)));
+                },
+            );
+        }
         Effect::Recall { serials, user } => node.spawn({
             let node = node.clone();
             async move {

@@ -34,6 +34,7 @@ mod ipcon;
 mod mbms;
 mod metrics;
 mod node;
+mod partner;
 mod planner;
 mod procedures;
 mod refusal;
@@ -49,6 +50,7 @@ pub use directory::{Alias, FieldError, Group, ReceiveRule, Right, Rights, Suppor
 pub use fd::{FileStatus, FilesConfig, Ingest};
 pub use ipcon::{IpConfig, IpLimits, IpStatus, IpUser, TunnelStatus};
 pub use mbms::{BearerStatus, MbmsConfig};
+pub use partner::{Partner, PartnerStatus};
 pub use planner::{AreaChoice, AreaLoss, AreaOverride, Demand, Mode, Plan, Planner};
 pub use rules::Urgency;
 pub use server::{Builder, Server, StartError};

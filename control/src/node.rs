@@ -21,6 +21,7 @@ use crate::fd::Files;
 use crate::id::Id;
 use crate::mbms::Mbms;
 use crate::metrics::Metrics;
+use crate::partner::Partners;
 use crate::procedures::Watchers;
 use crate::refusal::Refusal;
 use crate::rules::{Change, State, Target, Template};
@@ -81,6 +82,7 @@ pub(crate) struct Node {
     pub(crate) mbms: Mbms,
     pub(crate) files: Files,
     pub(crate) rx: Option<mbcast_rx::RxClient>,
+    pub(crate) partners: Partners,
     pub(crate) turns: Turns,
     /// Never held across an await, nor while another module's lock is taken.
     pub(crate) state: Mutex<State>,

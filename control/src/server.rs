@@ -1,5 +1,6 @@
 //! Starting and stopping a server.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,6 +27,7 @@ use crate::id::Id;
 use crate::mbms::{self, Mbms};
 use crate::metrics::Metrics;
 use crate::node::{Node, Turns};
+use crate::partner::{self, Partners};
 use crate::rules::State;
 use crate::session::Sessions;
 use crate::store::Store;
@@ -59,6 +61,7 @@ pub struct Builder {
     lab: bool,
     tap: Tap,
     tls: Option<Tls>,
+    partner_tls: HashMap<String, Tls>,
     content: Option<ContentStore>,
     gcs: Option<GcsAs>,
     xmb: Option<mbcast_xmb::Client>,
@@ -81,6 +84,13 @@ impl Builder {
     /// Also serves SIP over TLS, at [`Config::tls_listen`].
     pub fn tls(mut self, tls: Tls) -> Self {
         self.tls = Some(tls);
+        self
+    }
+
+    /// Uses `tls`, which the caller may reload, for the partner called `name`. Otherwise that
+    /// partner's files are read once, at the start.
+    pub fn partner_tls(mut self, name: impl Into<String>, tls: Tls) -> Self {
+        self.partner_tls.insert(name.into(), tls);
         self
     }
 
@@ -120,6 +130,14 @@ impl Builder {
         let store = Store::open(self.database).await?;
         let state = load(&store, &config, self.lab, &metrics, clock).await?;
 
+        let (partners, from_partners) = Partners::open(
+            &config,
+            self.partner_tls,
+            self.content.as_ref(),
+            self.lab,
+            &self.tap,
+        )
+        .await?;
         let mut sip = Endpoint::builder()
             .listen(config.listen)
             .tap(self.tap)
@@ -149,6 +167,7 @@ impl Builder {
             mbms: Mbms::new(&config.mbms, self.gcs, self.engine.clone(), clock),
             files: Files::new(&config.files, self.xmb),
             rx: self.rx,
+            partners,
             turns: Turns::new(),
             state: Mutex::new(state),
             decided,
@@ -165,6 +184,7 @@ impl Builder {
         node.spawn(driver::purge(node.clone()));
         mbms::start(&node);
         fd::start(&node);
+        partner::start(&node, from_partners);
         Ok(Server {
             node,
             core,
@@ -220,9 +240,8 @@ async fn load(
         store.records().await?,
     );
     for (index, group) in config.groups.iter().enumerate() {
-        let unknown = |member: &&String| {
-            Id::parse(member).is_none_or(|id| !state.directory.users.contains_key(&id))
-        };
+        let unknown =
+            |member: &&String| Id::parse(member).is_none_or(|id| !state.directory.knows(&id));
         if let Some(member) = group.members.iter().find(unknown) {
             return Err(FieldError::new(
                 &format!("groups[{index}].members"),
@@ -260,6 +279,7 @@ impl Server {
             lab: false,
             tap: Tap::default(),
             tls: None,
+            partner_tls: HashMap::new(),
             content: None,
             gcs: None,
             xmb: None,
@@ -316,7 +336,7 @@ impl Server {
         drop(halt);
         core.close();
         core.wait().await;
-        node.endpoint.shutdown().await;
+        tokio::join!(node.endpoint.shutdown(), node.partners.shutdown());
     }
 }
 

@@ -5,6 +5,7 @@ use serde::Serialize;
 use crate::fd::FileStatus;
 use crate::mbms::BearerStatus;
 use crate::node::Node;
+use crate::partner::PartnerStatus;
 use crate::rules::Urgency;
 use crate::session::SessionStatus;
 
@@ -35,6 +36,8 @@ pub struct Status {
     pub files: Vec<FileStatus>,
     /// Unicast resources, if there is a PCRF.
     pub rx: Option<mbcast_rx::RxStatus>,
+    /// Interconnected systems.
+    pub partners: Vec<PartnerStatus>,
     /// The SIP transport.
     pub sip: mbcast_sip::Status,
 }
@@ -110,6 +113,7 @@ impl Status {
             },
             files,
             rx: node.rx.as_ref().map(mbcast_rx::RxClient::status),
+            partners: node.partners.status(),
             sip: node.endpoint.status(),
         })
     }

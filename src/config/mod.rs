@@ -91,7 +91,7 @@ impl Config {
 
     /// Every listener's address, by its key.
     pub(crate) fn listeners(&mut self) -> Vec<(&'static str, &mut SocketAddr)> {
-        vec![
+        let mut listeners = vec![
             ("admin.listen", &mut self.admin.listen),
             ("msrp.listen", &mut self.msrp.listen),
             ("msrp.tls-listen", &mut self.msrp.tls_listen),
@@ -100,7 +100,14 @@ impl Config {
             ("content-store.listen", &mut self.content_store.listen),
             ("bmsc.xmb.listen", &mut self.bmsc.xmb.listen),
             ("bmsc.mb2.listen", &mut self.bmsc.mb2.listen),
-        ]
+        ];
+        for partner in &mut self.mcdata.partners {
+            listeners.push(("mcdata.partners.listen", &mut partner.listen));
+            if partner.files.is_some() {
+                listeners.push(("mcdata.partners.files-listen", &mut partner.files_listen));
+            }
+        }
+        listeners
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
@@ -126,10 +133,15 @@ impl Config {
             .pcrf
             .iter_mut()
             .flat_map(|Pcrf { tls, .. }| [&mut tls.certificate, &mut tls.key, &mut tls.ca]);
+        let partners = self.mcdata.partners.iter_mut().flat_map(|partner| {
+            let tls = &mut partner.tls;
+            [&mut tls.certificate, &mut tls.key, &mut tls.ca]
+        });
         own.into_iter()
             .chain(providers)
             .chain(external)
             .chain(pcrf)
+            .chain(partners)
             .flatten()
     }
 }

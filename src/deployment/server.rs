@@ -104,7 +104,14 @@ impl Services {
         let mut store =
             ContentStore::builder(config.content_store.clone(), database(), verifier(), files);
         let mcdata = std::mem::take(&mut config.mcdata);
+        let partners = mcdata.partners.clone();
         let mut control = Server::builder(mcdata, database(), verifier(), engine.clone());
+        for (index, partner) in partners.into_iter().enumerate() {
+            let tls = Tls::load(&partner.tls).map_err(|error| {
+                Failure::usage(format!("mcdata.partners[{index}].tls: {error}"))
+            })?;
+            control = control.partner_tls(partner.name, base.keep_current(tls));
+        }
         if let Some(tls) = &base.tls {
             store = store.tls(tls.clone());
             control = control.tls(tls.clone());

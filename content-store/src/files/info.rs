@@ -1,6 +1,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use sha2::{Digest, Sha256};
+
 use crate::Error;
 
 /// Names a file: 128 random bits, so that its URL cannot be guessed.
@@ -10,6 +12,20 @@ pub struct FileId(u128);
 impl FileId {
     pub(crate) fn random() -> Self {
         Self(rand::random())
+    }
+
+    /// The file that a path below the store's address names.
+    pub(crate) fn at(path: &str) -> Option<Self> {
+        match path.strip_prefix("/files/") {
+            Some(id) => id.parse().ok(),
+            None => path.starts_with("/partners/").then(|| Self::of_path(path)),
+        }
+    }
+
+    /// The copy of a partner's file is named by its path, so all offers of the file share it.
+    pub(super) fn of_path(path: &str) -> Self {
+        let digest = Sha256::digest(path);
+        Self(u128::from_be_bytes(std::array::from_fn(|at| digest[at])))
     }
 }
 

@@ -1,11 +1,14 @@
 //! The files of the content store: who may read each, and until when.
 
+mod copies;
 mod info;
 mod notices;
 mod quota;
 mod records;
+mod shares;
 mod upload;
 
+pub use copies::Description;
 pub use info::{FileId, FileInfo};
 pub use notices::{Cause, Removal, Removals};
 pub(crate) use upload::media_type;
@@ -18,11 +21,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use futures_util::future::join_all;
 use mbcast_storage::Database;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 
 use crate::blobs::{Blobs, Reader};
 use crate::counters::Counters;
 use crate::locks::{Locks, uninterrupted};
+use crate::partner::Remote;
 use crate::{Config, Error, time};
+use copies::Origin;
 use notices::Notices;
 use quota::{MIN_CHARGE, Quota};
 
@@ -37,6 +43,8 @@ pub(crate) struct File {
     availability: Mutex<Availability>,
     readers: RwLock<HashSet<String>>,
     is_public: bool,
+    /// Set for the copy of a partner's file.
+    origin: Option<Origin>,
     /// Shared with the transfers in progress.
     removed: Arc<AtomicBool>,
 }
@@ -56,6 +64,7 @@ impl File {
             availability: Mutex::new(availability),
             readers: RwLock::default(),
             is_public: false,
+            origin: None,
             removed: Arc::default(),
         }
     }
@@ -76,6 +85,11 @@ pub(crate) struct Files {
     pub(crate) notices: Notices,
     /// The upload URL, under which the files are.
     pub(crate) url: String,
+    base_url: String,
+    /// The partners' content servers, by name.
+    pub(crate) partners: RwLock<HashMap<String, Arc<Remote>>>,
+    /// Wakes those who pass removals on to partners.
+    pub(crate) removal: Notify,
     config: Config,
     is_lab: bool,
     quota: Quota,
@@ -106,6 +120,9 @@ impl Files {
             counters,
             notices: Notices::new(),
             url: format!("{base_url}/files"),
+            base_url: base_url.into(),
+            partners: RwLock::default(),
+            removal: Notify::new(),
             config: config.clone(),
             is_lab,
             quota: Quota::new(config, charged),
@@ -138,6 +155,10 @@ impl Files {
         }
         let mut file = records::load(&self.database, id, self.url_of(id)).await?;
         file.is_public = self.is_lab && file.info.owner == ANONYMOUS;
+        file.origin = Origin::load(&self.database, id).await?;
+        if let Some(origin) = &file.origin {
+            Arc::make_mut(&mut file.info).url = format!("{}{}", self.base_url, origin.path());
+        }
         let file = Arc::new(file);
         let mut remembered = self.remembered.lock();
         if remembered.len() >= REMEMBERED {
@@ -149,6 +170,11 @@ impl Files {
         Ok(file)
     }
 
+    /// The file that `url` names, if it is under this store.
+    pub(crate) fn id_in(&self, url: &str) -> Option<FileId> {
+        FileId::at(url.strip_prefix(&self.base_url)?)
+    }
+
     fn url_of(&self, id: FileId) -> String {
         format!("{}/{id}", self.url)
     }
@@ -156,7 +182,7 @@ impl Files {
     pub(crate) fn reader(&self, file: &File) -> Reader {
         Reader::new(
             self.blobs.clone(),
-            file.info.id,
+            file.blob(),
             file.info.size,
             file.removed.clone(),
         )
@@ -212,10 +238,17 @@ impl Files {
                 Ok(file) if cause == Cause::Expired && !file.has_expired() => return Ok(false),
                 found => found?,
             };
+            let rest = [
+                Blobs::disown(file.blob()),
+                shares::end(&file.info.url, &cause),
+            ];
             files
                 .database
-                .write(records::delete(id).into_iter().chain([Blobs::disown(id)]))
+                .write(records::delete(id).into_iter().chain(rest))
                 .await?;
+            if cause != Cause::Expired {
+                files.removal.notify_waiters();
+            }
             files.remembered.lock().remove(&id);
             file.removed.store(true, Ordering::Relaxed);
             drop(lock);
@@ -227,7 +260,7 @@ impl Files {
             files.counters.files.dec();
             files.counters.stored_bytes.dec_by(info.size.cast_signed());
             files.counters.removals.inc();
-            files.blobs.discard(id).await;
+            files.blobs.discard(file.blob()).await;
             if !files.notices.send(Removal { file: info, cause }) {
                 files.counters.fault("removal_unreported");
             }

@@ -16,7 +16,11 @@ pub(super) const SCHEMA: &[&str] = &["
         expires BIGINT NOT NULL, offered BIGINT NOT NULL);
     CREATE INDEX content_files_by_expiry ON content_files (expires);
     CREATE TABLE content_grants (file TEXT NOT NULL, readers TEXT NOT NULL);
-    CREATE INDEX content_grants_by_file ON content_grants (file)"];
+    CREATE INDEX content_grants_by_file ON content_grants (file)",
+    "CREATE TABLE content_copies (id TEXT PRIMARY KEY, partner TEXT NOT NULL, url TEXT NOT NULL, blob_id TEXT);
+    CREATE TABLE content_shares (
+        url TEXT NOT NULL, partner TEXT NOT NULL, removed BIGINT NOT NULL, PRIMARY KEY (url, partner));
+    CREATE INDEX content_shares_by_partner ON content_shares (partner, removed)"];
 
 /// What one owner has stored.
 pub(super) struct Usage {
@@ -116,10 +120,11 @@ pub(super) fn keep_until(id: FileId, until: u64) -> Statement {
         .bind(id.to_string())
 }
 
-pub(super) fn delete(id: FileId) -> [Statement; 2] {
+pub(super) fn delete(id: FileId) -> [Statement; 3] {
     [
         "DELETE FROM content_files WHERE id = $1",
         "DELETE FROM content_grants WHERE file = $1",
+        "DELETE FROM content_copies WHERE id = $1",
     ]
     .map(|sql| Statement::new(sql).bind(id.to_string()))
 }

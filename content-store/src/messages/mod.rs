@@ -269,8 +269,10 @@ impl Shared {
         if let Some(id) = deposit.file
             && records::description(&self.database, &key).await?.is_none()
         {
-            let file = self.files.get(id).await?.info.clone();
-            let blob = *copy.insert(self.files.blobs.copy(id).await?);
+            let stored = self.files.get(id).await?;
+            self.files.hold(&stored).await?;
+            let file = stored.info.clone();
+            let blob = *copy.insert(self.files.blobs.copy(stored.blob()).await?);
             let place = Place::Blob {
                 id: blob.to_string(),
                 sha256: file.sha256,

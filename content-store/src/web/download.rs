@@ -15,7 +15,7 @@ use subtle::ConstantTimeEq;
 use super::representation::Representation;
 use super::{Answer, Refusal, Service, no_content, query};
 use crate::files::File;
-use crate::{Cause, Error, FileInfo, Transfer};
+use crate::{Cause, Error, FileId, FileInfo, Transfer};
 
 pub(super) async fn download(service: &Service, request: Request) -> Answer {
     let (head, _) = request.into_parts();
@@ -43,15 +43,7 @@ pub(super) async fn download(service: &Service, request: Request) -> Answer {
         }
     };
     let info = &*file.info;
-    let representation = Representation {
-        content_type: &info.content_type,
-        name: info.name.as_deref(),
-        size: info.size,
-        sha256: &info.sha256,
-    };
-    let response = representation
-        .serve(service, &head, service.files.reader(&file), emergency)
-        .await?;
+    let response = serve_file(service, &head, &file, emergency).await?;
     Ok(
         match user.and_then(|user| begin_transfer(service, &head, &user, info, &response)) {
             None => response,
@@ -62,6 +54,27 @@ pub(super) async fn download(service: &Service, request: Request) -> Answer {
             }),
         },
     )
+}
+
+pub(super) async fn serve_file(
+    service: &Service,
+    head: &Parts,
+    file: &Arc<File>,
+    emergency: bool,
+) -> Answer {
+    if head.method != Method::HEAD {
+        service.files.hold(file).await?;
+    }
+    let info = &*file.info;
+    let representation = Representation {
+        content_type: &info.content_type,
+        name: info.name.as_deref(),
+        size: info.size,
+        sha256: &info.sha256,
+    };
+    representation
+        .serve(service, head, service.files.reader(file), emergency)
+        .await
 }
 
 fn begin_transfer(
@@ -111,17 +124,8 @@ pub(super) async fn remove(service: &Service, request: Request) -> Answer {
 }
 
 async fn named_file(service: &Service, head: &Parts) -> Result<Arc<File>, Error> {
-    service
-        .files
-        .get(
-            head.uri
-                .path()
-                .rsplit('/')
-                .next()
-                .unwrap_or_default()
-                .parse()?,
-        )
-        .await
+    let id = FileId::at(head.uri.path()).ok_or(Error::NotFound)?;
+    service.files.get(id).await
 }
 
 fn in_emergency(service: &Service, user: &str, file: &File) -> bool {

@@ -3,6 +3,7 @@
 mod download;
 mod inflow;
 mod objects;
+mod partner;
 mod refusal;
 mod representation;
 mod search;
@@ -22,6 +23,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::files::{ANONYMOUS, Files};
 use crate::{Config, MessageStore, Policy};
+pub(crate) use partner::PARTNER_PATH;
 use refusal::Refusal;
 
 /// How long a transfer waits for its turn before it is told to come back.
@@ -79,6 +81,10 @@ impl Service {
             .route("/files/", post(handler!(upload::upload)))
             .route(
                 "/files/{id}",
+                get(handler!(download::download)).delete(handler!(download::remove)),
+            )
+            .route(
+                "/partners/{*url}",
                 get(handler!(download::download)).delete(handler!(download::remove)),
             )
             .merge(objects::routes())

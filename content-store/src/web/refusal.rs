@@ -66,6 +66,11 @@ impl From<Error> for Refusal {
             Error::DiskFull => (StatusCode::INSUFFICIENT_STORAGE, "disk_full"),
             Error::WrongLength { .. } => (StatusCode::BAD_REQUEST, "wrong_length"),
             Error::WrongHash => (StatusCode::BAD_REQUEST, "wrong_hash"),
+            // The cause names the partner's addresses, and is in the log.
+            Error::Partner(_) => {
+                let message = "the partner system did not supply the file";
+                return Self::new(StatusCode::BAD_GATEWAY, "retrieval_failed", message);
+            }
             Error::Unavailable => return Self::busy(error),
             Error::Config(_) | Error::Other(_) => {
                 // The cause may name paths, which are not for clients.

@@ -93,10 +93,7 @@ impl Draft {
         entry.check()?;
         let id = Id::trusted(entry.id());
         let (field, users) = entry.users();
-        if let Some(stranger) = users
-            .iter()
-            .find(|user| !self.directory.users.contains_key(user.as_str()))
-        {
+        if let Some(stranger) = users.iter().find(|user| !self.directory.knows(user)) {
             return Err(FieldError::new(field, format!("{stranger} is not a user")).into());
         }
         let directory = &self.directory;

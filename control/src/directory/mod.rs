@@ -72,6 +72,8 @@ pub(crate) struct Directory {
     pub(crate) aliases: BTreeMap<Id, Arc<Alias>>,
     /// Entries of the configuration file, which would undo a change at the next start.
     pub(crate) configured: HashSet<Id>,
+    /// Each partner system's domains, with its place in the configuration.
+    domains: BTreeMap<String, usize>,
 }
 
 impl Directory {
@@ -107,6 +109,24 @@ impl Directory {
         lay(&mut self.users, &mut self.configured, &config.users);
         lay(&mut self.groups, &mut self.configured, &config.groups);
         lay(&mut self.aliases, &mut self.configured, &config.aliases);
+        for (index, partner) in config.partners.iter().enumerate() {
+            self.domains
+                .extend(partner.domains.iter().map(|domain| (domain.clone(), index)));
+        }
+    }
+
+    /// The partner that serves a user or an alias. An entry of this system's is never a partner's.
+    pub(crate) fn partner_of(&self, id: &str) -> Option<usize> {
+        if self.domains.is_empty() {
+            return None;
+        }
+        let index = *self.domains.get(id.split_once('@')?.1)?;
+        (!self.users.contains_key(id) && !self.aliases.contains_key(id)).then_some(index)
+    }
+
+    /// Whether `id` is a user here, or could be one in a partner system.
+    pub(crate) fn knows(&self, id: &str) -> bool {
+        self.users.contains_key(id) || self.partner_of(id).is_some()
     }
 
     pub(crate) fn user(&self, id: &str) -> Option<&User> {

@@ -9,6 +9,7 @@ use super::Coverage;
 use super::broadcast::Transfer;
 use crate::clock::Time;
 use crate::node::Node;
+use crate::partner::{self, Crossing};
 use crate::procedures::{Contents, Reply, accepted, deposit};
 use crate::refusal::{Refusal, require};
 use crate::rules::{Admission, Caller, Carrier, Content, Proposal, Start};
@@ -60,6 +61,12 @@ pub(super) async fn serve(
 
     let mut parts = contents.relayed_parts();
     parts.retain(|part| !part.is(mime::PAYLOAD));
+    let crossing = Crossing {
+        chosen: listed.is_some(),
+        file: parts
+            .first()
+            .map(|signalling| (file.id, signalling.clone())),
+    };
     // Table 7.5.2.1.21-1 of TS 23.282: a file that is broadcast is a mandatory download.
     if let Some(part) = parts
         .first_mut()
@@ -87,8 +94,11 @@ pub(super) async fn serve(
     if let Some(transfer) = transfer {
         node.spawn(transfer.run(communication.serial, file.clone()));
     }
-    deposit(node, &communication, &deposits, Some(file.id)).await?;
-    Ok(response.into())
+    let (response, deposited) = tokio::join!(
+        partner::forward(node, &communication, crossing, response),
+        deposit(node, &communication, &deposits, Some(file.id))
+    );
+    Ok(deposited.and(response)?.into())
 }
 
 /// Warnings 199 and 209 to 212. Only a file in our own store that the sender may read can be offered.

@@ -23,6 +23,10 @@ impl Reply {
         Response::new(200).into()
     }
 
+    pub(crate) fn into_response(self) -> Response {
+        self.response
+    }
+
     pub(crate) fn then(mut self, device: DeviceId, service: Service, template: Template) -> Self {
         self.then = Some((device, service, template));
         self
@@ -48,7 +52,10 @@ pub(super) async fn serve(node: &Arc<Node>, request: Incoming, contents: Content
                 node.tell(&target, service, &template);
             }
         }
-        Err(refusal) => node.answer(request, Err(refusal)),
+        Err(refusal) => {
+            let refusal = Box::pin(crate::partner::resolve_alias(node, &contents, refusal)).await;
+            node.answer(request, Err(refusal));
+        }
     }
 }
 

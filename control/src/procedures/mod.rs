@@ -19,7 +19,7 @@ use mbcast_sip::{Event, Events, Incoming, Method, Request, Response, Transport};
 pub(crate) use message::Reply;
 pub(crate) use presence::alias_turn;
 pub(crate) use report::record_notification;
-pub(crate) use sds::{accepted, deposit};
+pub(crate) use sds::{accepted, deposit, serve as serve_sds};
 pub(crate) use watchers::Watchers;
 
 use crate::clock::Time;
@@ -43,9 +43,28 @@ pub(crate) struct Contents {
     pub(crate) credentials: Credentials,
     /// The MCData service that it names.
     pub(crate) service: Option<Service>,
+    /// The sender, where a partner system answers for them.
+    vouched: Option<Id>,
 }
 
 impl Contents {
+    /// A request that a partner system makes for `user`, who has no device here.
+    pub(crate) fn vouched(user: Id, service: Option<Service>, info: Info, body: Body) -> Self {
+        let credentials = Credentials {
+            identity: None,
+            token: None,
+            origin: Origin::Unknown,
+            client: None,
+        };
+        Self {
+            body,
+            info,
+            credentials,
+            service,
+            vouched: Some(user),
+        }
+    }
+
     fn read(node: &Node, request: &Incoming) -> Result<Self, Refusal> {
         let headers = request.headers();
         let body = body_of(request)?;
@@ -87,6 +106,7 @@ impl Contents {
             },
             body,
             info,
+            vouched: None,
         };
         contents.take_credentials(node, request)?;
         Ok(contents)
@@ -113,7 +133,11 @@ impl Contents {
     }
 
     pub(crate) fn caller(&self, node: &Node) -> Result<Caller, Refusal> {
-        node.read(|state| state.identify(&self.credentials))
+        match self.vouched.clone() {
+            // No log-on has this number.
+            Some(user) => Ok(Caller { user, device: 0 }),
+            None => node.read(|state| state.identify(&self.credentials)),
+        }
     }
 
     /// The URIs of the resource list, if there is one.

@@ -7,10 +7,11 @@ use mbcast_sip::Response;
 use super::{Contents, Reply};
 use crate::id::Id;
 use crate::node::Node;
+use crate::partner::{self, Crossing};
 use crate::refusal::Refusal;
 use crate::rules::{Admission, Carrier, Communication, Content, Proposal, Start};
 
-pub(super) async fn serve(
+pub(crate) async fn serve(
     node: &Node,
     contents: &Contents,
     signalling: Option<Message>,
@@ -55,8 +56,15 @@ pub(super) async fn serve(
             Ok::<_, Refusal>((changes, (communication, response, deposits)))
         })
         .await?;
-    deposit(node, &communication, &deposits, None).await?;
-    Ok(response.into())
+    let crossing = Crossing {
+        chosen: listed.is_some(),
+        file: None,
+    };
+    let (response, deposited) = tokio::join!(
+        partner::forward(node, &communication, crossing, response),
+        deposit(node, &communication, &deposits, None)
+    );
+    Ok(deposited.and(response)?.into())
 }
 
 impl Contents {

@@ -8,7 +8,7 @@ use super::{
     Audience, Caller, Change, Communication, Kind, Marks, Start, State, Template, Urgency,
 };
 use crate::clock::Time;
-use crate::directory::{Group, Right, Support, listed};
+use crate::directory::{Group, Right, Support, User, listed};
 use crate::id::Id;
 use crate::refusal::{Refusal, require};
 
@@ -30,6 +30,11 @@ pub(crate) enum Carrier {
 }
 
 impl Carrier {
+    /// Whether the request itself can be put to a partner system.
+    fn crosses(self) -> bool {
+        matches!(self, Self::Message | Self::HttpFile)
+    }
+
     pub(crate) fn kind(self) -> Kind {
         match self {
             Self::HttpFile | Self::MediaFile => Kind::File,
@@ -151,7 +156,8 @@ impl State {
             .marks
             .urgency
             .max(self.urgency_of(&admission.sender, admission.group.as_ref()));
-        admission.queued = self.pass_congestion(now, &admission.sender, admission.urgency)?;
+        admission.queued =
+            self.pass_congestion(now, &self.payer(&admission.sender), admission.urgency)?;
         Ok(admission)
     }
 
@@ -164,7 +170,14 @@ impl State {
             ..
         } = *proposal;
         let limits = &self.config.limits;
-        let user = self.directory.user(&caller.user).ok_or(Warning::W141)?;
+        // A partner's user has their limits checked by their own system.
+        let foreign = User::default();
+        let profile = |id: &Id| {
+            self.directory
+                .user(id)
+                .or(self.is_foreign(id).then_some(&foreign))
+        };
+        let user = profile(&caller.user).ok_or(Warning::W141)?;
         let (service_limit, too_large, no_target) = match carrier.kind() {
             Kind::File => (limits.file_bytes, Warning::W220, Warning::W205),
             _ => (Some(limits.sds_bytes), Warning::W218, Warning::W204),
@@ -196,7 +209,10 @@ impl State {
         }
         let (marks, changes) = self.mark_private(caller, info)?;
         // A recipient with no binding is unknown to the terminating side (9.2.2.3.2).
-        let recipient = self.directory.user(&target).ok_or(Warning::W141)?;
+        let recipient = profile(&target).ok_or(Warning::W141)?;
+        let crosses = self.is_foreign(&target);
+        require(!(crosses && self.is_foreign(&caller.user)), Warning::W180)?;
+        require(!crosses || carrier.crosses(), Warning::W179)?;
         require(
             !session || recipient.rights.has(Right::Transmit),
             Warning::W221,
@@ -206,11 +222,14 @@ impl State {
             Warning::W230,
         )?;
         // 10.2.5.3.4: the server takes a file from the media plane for later delivery.
-        let audience = self.private_audience(
+        let mut audience = self.private_audience(
             &caller.user,
             &target,
             proposal.mandatory || carrier == Carrier::MediaFile,
         );
+        if crosses {
+            (audience.present, audience.away) = (vec![target.clone()], Vec::new());
+        }
         require(!audience.is_empty(), Warning::W141)?;
 
         let mut downlink = Info::default();
@@ -279,19 +298,25 @@ impl State {
             .registry
             .get(caller.device)
             .is_some_and(|device| device.is_in(id));
-        require(affiliated || marks.asked, Warning::W120)?;
+        require(
+            affiliated || marks.asked || self.is_foreign(&caller.user),
+            Warning::W120,
+        )?;
 
         let chosen = proposal
             .listed
             .map(|uris| chosen_members(group, uris))
             .transpose()?;
-        let audience = self.group_audience(
+        let mut audience = self.group_audience(
             &caller.user,
             id,
             chosen.as_deref(),
             proposal.payloads,
             proposal.mandatory,
         );
+        if carrier.crosses() {
+            self.add_foreign_members(&mut audience, &caller.user, id, chosen.as_deref());
+        }
         require(!audience.is_empty(), Warning::W198)?;
         Ok(Admission {
             sender: caller.user.clone(),
@@ -309,7 +334,9 @@ impl State {
     }
 
     fn check_bodies(&self, proposal: &mut Proposal<'_>) -> Result<(), Refusal> {
-        let small = proposal.size <= self.config.limits.signalling_bytes;
+        // What a partner took on the media plane also comes in a MESSAGE.
+        let small = proposal.size <= self.config.limits.signalling_bytes
+            || self.is_foreign(&proposal.caller.user);
         require(small || proposal.carrier != Carrier::Message, Warning::W203)?;
         proposal.defect.take().map_or(Ok(()), Err)
     }
@@ -351,6 +378,8 @@ impl State {
         let (present, addressed) = (recipients.len(), recipients.len() + away.len());
         recipients.extend(away.into_iter().chain(absent));
         let (file, available_until) = content.file.unzip();
+        // Reports are aggregated once, in the sender's own system.
+        let at_home = !self.is_foreign(&sender);
         let communication = Arc::new(Communication {
             serial: self.next_serial(now),
             kind,
@@ -359,7 +388,7 @@ impl State {
             aggregate: group
                 .as_ref()
                 .and_then(|id| self.directory.groups.get(id))
-                .is_some_and(|group| group.aggregate),
+                .is_some_and(|group| group.aggregate && at_home),
             group,
             accepted: now,
             expires: available_until.unwrap_or(now + self.config.timers.pending),

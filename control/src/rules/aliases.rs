@@ -87,13 +87,14 @@ impl State {
     /// `claimed`, if it is an alias that `user` holds. Otherwise the claim is dropped (9.2.2.3.1).
     pub(super) fn verified_alias(&self, user: &Id, claimed: Option<&str>) -> Option<String> {
         let alias = Id::parse(claimed?)?;
-        self.holders(&alias)
-            .contains(user)
-            .then(|| alias.to_string())
+        // A partner answers for which of its users hold its aliases.
+        let partner = self.directory.partner_of(user);
+        let vouched = partner.is_some() && partner == self.directory.partner_of(&alias);
+        (vouched || self.holders(&alias).contains(user)).then(|| alias.to_string())
     }
 
     /// Answers a request to an alias with 300 and a holder, a reachable one if there is any (9.2.2.4.2).
-    pub(super) fn redirect_to_holder(&self, caller: &Id, alias: &Id) -> Refusal {
+    pub(crate) fn redirect_to_holder(&self, caller: &Id, alias: &Id) -> Refusal {
         let reachable = |user: &&Id| {
             self.registry
                 .of_user(user)

@@ -268,6 +268,10 @@ impl State {
         first: Option<&Announcing>,
     ) {
         let (serial, user) = (communication.serial, &communication.recipients[index]);
+        // A partner system gets one copy for all its users, and does their delivering.
+        if self.is_foreign(user) {
+            return self.set_stage(now, serial, index, user, Stage::Done);
+        }
         if now >= communication.expires {
             self.metrics.abandoned("expired");
             return self.set_stage(now, serial, index, user, Stage::Done);
@@ -392,10 +396,11 @@ impl State {
 
     /// Offers a user all that rests in their mailbox.
     pub(super) fn wake(&mut self, now: Time, user: &Id) {
-        let reachable = self
-            .registry
-            .of_user(user)
-            .any(|device| device.binding.flow.is_some());
+        let reachable = self.is_foreign(user)
+            || self
+                .registry
+                .of_user(user)
+                .any(|device| device.binding.flow.is_some());
         if let Some(mailbox) = self.mailboxes.get_mut(user).filter(|_| reachable) {
             let before = mailbox.due.len();
             mailbox.due.append(&mut mailbox.resting);

@@ -47,6 +47,15 @@ impl Marks {
         }
     }
 
+    /// A partner's request keeps the urgency that its own system granted. It raises no alert and
+    /// sets no state here, as cancellations do not cross.
+    fn of_partner(self) -> Self {
+        Self {
+            alert: false,
+            ..self
+        }
+    }
+
     /// What a request asks for (6.3.7.1.9).
     fn read(info: &Info) -> Result<Self, Refusal> {
         let on = |indicator: Option<bool>| indicator == Some(true);
@@ -118,6 +127,9 @@ impl State {
         info: &Info,
     ) -> Result<(Marks, Vec<Change>), Refusal> {
         let mut marks = Marks::read(info)?;
+        if self.is_foreign(&caller.user) {
+            return Ok((marks.of_partner(), Vec::new()));
+        }
         match marks.urgency {
             Urgency::Normal => return Ok((marks, Vec::new())),
             Urgency::ImminentPeril => return Err(no_peril(Warning::W150)),
@@ -143,6 +155,9 @@ impl State {
         location: Option<&Part>,
     ) -> Result<(Marks, Vec<Change>), Refusal> {
         let mut marks = Marks::read(info)?;
+        if self.is_foreign(&caller.user) {
+            return Ok((marks.of_partner(), Vec::new()));
+        }
         let group = self.directory.groups.get(id).ok_or(Warning::W113)?;
         let may = |right| self.directory.may(&caller.user, right);
         let mut changes = Vec::new();

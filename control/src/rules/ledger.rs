@@ -42,6 +42,8 @@ pub(crate) struct Entry {
     /// How many slots are at each stage.
     counts: [usize; 4],
     pub(super) rounds: [Round; 2],
+    /// The places of a partner's users whom it did not reach. No aggregate waits for them.
+    pub(super) excused: std::collections::BTreeSet<usize>,
 }
 
 /// A communication as storage has it.
@@ -97,6 +99,7 @@ impl Entry {
             slots,
             counts,
             rounds: Default::default(),
+            excused: Default::default(),
         }
     }
 

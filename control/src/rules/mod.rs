@@ -16,6 +16,7 @@ mod delivery;
 mod emergency;
 mod ledger;
 mod logon;
+mod partners;
 mod reconcile;
 mod registry;
 mod reports;
@@ -57,6 +58,14 @@ pub(crate) enum Effect {
         service: Service,
         template: Arc<Template>,
         ticket: Option<Ticket>,
+    },
+    /// Send reports to the partner system that serves `user`. The outcome goes the same way.
+    Cross {
+        partner: usize,
+        user: Id,
+        service: Service,
+        template: Arc<Template>,
+        ticket: Ticket,
     },
     /// Read communications back from storage and pass them to [`State::handle_recalled`].
     Recall {

@@ -182,14 +182,18 @@ impl Entry {
         self.rounds[0].heard >= users.len() && users.iter().all(answered)
     }
 
+    fn awaited(&self) -> usize {
+        self.communication.present - self.excused.len()
+    }
+
     /// Whether every present recipient has reported at least once.
     fn all_answered(&self) -> bool {
-        self.rounds[0].heard == self.communication.present
+        self.rounds[0].heard == self.awaited()
     }
 
     /// Whether every present recipient has reported for the last time.
     fn all_finished(&self) -> bool {
-        self.rounds[1].heard == self.communication.present
+        self.rounds[1].heard == self.awaited()
     }
 
     /// How many recipients have made a report.
@@ -213,6 +217,7 @@ impl Entry {
         }
         let after = before | report.disposition as u8;
         self.slots[index].reported = after;
+        self.excused.remove(&index);
         if index < self.communication.present {
             self.rounds[0].heard += usize::from(before == 0);
             self.rounds[1].heard += usize::from(is_final(after) && !is_final(before));
@@ -271,6 +276,7 @@ impl Entry {
             &self.communication,
             self.slots.iter().map(|slot| slot.reported),
         )?;
+        aggregate.recipients = Some(self.awaited() as u32);
         aggregate.read_list.truncate(PARTS_PER_MESSAGE / 2);
         aggregate.delivered_list.truncate(PARTS_PER_MESSAGE / 2);
         if let Some(OutcomeList::Successful(list) | OutcomeList::Unsuccessful(list)) =
@@ -340,7 +346,7 @@ impl State {
             _ => return Ok(Vec::new()),
         };
         let completed = disposition == Disposition::Completed;
-        let has_reader = self.directory.users.contains_key(&communication.sender);
+        let has_reader = self.directory.knows(&communication.sender);
         let part = if (completed && !communication.wants_reports) || !has_reader {
             // 12.2.2.1: a completion that nobody asked for is only recorded.
             None
@@ -403,6 +409,22 @@ impl State {
         self.forward_reports(serial);
     }
 
+    /// Stops waiting for the reports of `users`, whom their partner system did not reach.
+    pub(crate) fn excuse<'a>(&mut self, serial: Serial, users: impl Iterator<Item = &'a Id>) {
+        let Some(entry) = self.ledger.get_mut(serial) else {
+            return;
+        };
+        let places = users.filter_map(|user| entry.communication.position(user));
+        let silent = |&index: &usize| {
+            index < entry.communication.present && entry.slots[index].reported == 0
+        };
+        entry.excused.extend(places.filter(silent));
+        let complete = [entry.all_answered(), entry.all_finished()];
+        for round in (0..2).filter(|&round| complete[round]) {
+            self.close_round(serial, round);
+        }
+    }
+
     pub(super) fn close_round(&mut self, serial: Serial, number: usize) {
         let Some(entry) = self.ledger.get_mut(serial) else {
             return;
@@ -441,7 +463,8 @@ impl State {
                 .of_user(&sender)
                 .filter_map(|device| device.target())
                 .collect();
-            if targets.is_empty() {
+            let partner = self.directory.partner_of(&sender);
+            if targets.is_empty() && partner.is_none() {
                 return self.rest(serial, &sender);
             }
             let reports = round.untold.len().min(BATCH);
@@ -453,22 +476,31 @@ impl State {
             round.attempt = round.attempt.wrapping_add(1);
             round.batch = Some(Batch {
                 reports,
-                unanswered: vec![targets.len(); messages.len()],
+                unanswered: vec![targets.len().max(1); messages.len()],
                 messages_left: messages.len(),
             });
             for (message, template) in (0..).zip(messages) {
+                let service = entry.communication.kind.service();
+                let ticket = Ticket::Reports {
+                    serial,
+                    round: number as u8,
+                    attempt: round.attempt,
+                    message,
+                };
                 self.effects
                     .extend(targets.iter().map(|target| Effect::Send {
                         target: target.clone(),
-                        service: entry.communication.kind.service(),
+                        service,
                         template: template.clone(),
-                        ticket: Some(Ticket::Reports {
-                            serial,
-                            round: number as u8,
-                            attempt: round.attempt,
-                            message,
-                        }),
+                        ticket: Some(ticket),
                     }));
+                self.effects.extend(partner.map(|partner| Effect::Cross {
+                    partner,
+                    user: sender.clone(),
+                    service,
+                    template,
+                    ticket,
+                }));
             }
         }
     }

@@ -244,6 +244,12 @@ impl Session {
         receipt: Option<Receipt>,
     ) {
         let mut audience = self.audience(&sender, kinds);
+        if let Some(group) = &self.group {
+            let chosen = self.chosen.as_deref();
+            self.node
+                .read(|state| state.add_foreign_members(&mut audience, &sender, group, chosen));
+        }
+        let chosen = self.chosen.is_some();
         let deposits = std::mem::take(&mut audience.deposits);
         let mut info = if sender == self.initiator.user {
             self.info.clone()
@@ -269,6 +275,9 @@ impl Session {
         });
         self.wait(async move {
             let communication = stored.await.ok();
+            if let Some(communication) = &communication {
+                crate::partner::forward_unawaited(&node, communication, chosen);
+            }
             let deposited = match &communication {
                 Some(communication) => deposit(&node, communication, &deposits, None).await.is_ok(),
                 None => false,

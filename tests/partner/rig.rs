@@ -1,0 +1,340 @@
+//! Systems that are each other's partners, each a running `mbcast serve`, and their users.
+
+use std::fmt::Write;
+use std::net::SocketAddr;
+use std::process::Stdio;
+use std::time::Duration;
+
+use mbcast_client::signalling::{Aggregate, DispositionRequest};
+use mbcast_client::{
+    Client, Downlink, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds,
+};
+use mbcast_net::{Authority, Body, Dialer, HttpClient, Tls};
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::net::TcpSocket;
+use tokio::process::{Child, Command};
+
+pub(crate) const FIRE: &str = "fire.example";
+pub(crate) const POLICE: &str = "police.example";
+/// A group of `ann`, `bob` and `cy` of both systems.
+pub(crate) const JOINT: &str = "sip:joint@fire.example";
+const PATIENCE: Duration = Duration::from_secs(90);
+
+pub(crate) fn id(name: &str, domain: &str) -> String {
+    format!("sip:{name}@{domain}")
+}
+
+pub(crate) fn confirmed(words: &str) -> Sds {
+    let mut sds = Sds::text(words).unwrap();
+    sds.disposition = Some(DispositionRequest::Delivery);
+    sds
+}
+
+pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
+    let outcome = tokio::time::timeout(PATIENCE, work).await;
+    outcome.expect("nothing happened in time")
+}
+
+/// A port that stays this test's while nothing listens on it.
+pub(crate) struct Port(TcpSocket);
+
+impl Port {
+    fn reserve() -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        Self(socket)
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+}
+
+pub(crate) struct System {
+    pub(crate) domain: &'static str,
+    pub(crate) authority: Authority,
+    /// Where it serves a partner.
+    pub(crate) sip: Port,
+    pub(crate) files: Port,
+    store: Port,
+    folder: TempDir,
+    downlink: Downlink,
+    partners: String,
+    running: Option<(Child, Value)>,
+}
+
+impl System {
+    pub(crate) fn new(domain: &'static str) -> Self {
+        let (authority, folder) = (Authority::generate().unwrap(), TempDir::new().unwrap());
+        let own = authority.issue(&[domain, "127.0.0.1"]).unwrap();
+        std::fs::write(folder.path().join("own.pem"), own.certificate).unwrap();
+        std::fs::write(folder.path().join("own.key"), own.key).unwrap();
+        Self {
+            domain,
+            authority,
+            sip: Port::reserve(),
+            files: Port::reserve(),
+            store: Port::reserve(),
+            folder,
+            downlink: Downlink::tunnel("127.0.0.1:0".parse().unwrap()).unwrap(),
+            partners: String::new(),
+            running: None,
+        }
+    }
+
+    /// Fire and police, running.
+    pub(crate) async fn pair() -> (Self, Self) {
+        let (mut fire, mut police) = (Self::new(FIRE), Self::new(POLICE));
+        fire.add_partner(&police, "30s");
+        police.add_partner(&fire, "30s");
+        tokio::join!(fire.start(), police.start());
+        (fire, police)
+    }
+
+    /// Only the first partner is served at the reserved ports.
+    pub(crate) fn add_partner(&mut self, other: &Self, timeout: &str) {
+        let (name, sip, files) = (other.domain, other.sip.address(), other.files.address());
+        let ca = self.folder.path().join(format!("{name}.pem"));
+        std::fs::write(ca, other.authority.certificate()).unwrap();
+        let [listen, files_listen] =
+            [&self.sip, &self.files].map(|port| match self.partners.is_empty() {
+                true => port.address().to_string(),
+                false => "127.0.0.1:0".into(),
+            });
+        write!(
+            self.partners,
+            "[[mcdata.partners]]
+             name = '{name}'
+             identity = 'sip:mcdata@{name}'
+             domains = ['{name}']
+             sip = '{sip}'
+             files = 'https://{files}'
+             listen = '{listen}'
+             files-listen = '{files_listen}'
+             timeout = '{timeout}'
+             tls = {{ certificate = 'own.pem', key = 'own.key', ca = '{name}.pem' }}
+             "
+        )
+        .unwrap();
+    }
+
+    fn settings(&self) -> String {
+        let (domain, store, partners) = (self.domain, self.store.address(), &self.partners);
+        let users = ["ann", "bob", "cy", "outsider"]
+            .map(|name| format!("{{ id = '{}' }}", id(name, domain)));
+        let members =
+            [FIRE, POLICE].map(|domain| ["ann", "bob", "cy"].map(|name| id(name, domain)));
+        let (users, members) = (users.join(", "), members.concat());
+        format!(
+            "admin.listen = '127.0.0.1:0'
+             msrp = {{ listen = '127.0.0.1:0', tls-listen = '127.0.0.1:0' }}
+             bmsc = {{ xmb.listen = '127.0.0.1:0', mb2.listen = '127.0.0.1:0' }}
+             content-store.listen = '{store}'
+             [mcdata]
+             identity = 'sip:mcdata@{domain}'
+             listen = '127.0.0.1:0'
+             timers = {{ aggregation = '10m', resend = '200ms', invite = '30s', map-repeat = '50ms' }}
+             files = {{ delivery = 'broadcast', answer-wait = '30s', idle = '30s' }}
+             users = [{users}]
+             groups = [{{ id = '{JOINT}', members = {members:?} }}]
+             aliases = [{{ id = 'sip:duty@{domain}', users = ['sip:ann@{domain}'] }}]
+             {partners}"
+        )
+    }
+
+    pub(crate) async fn start(&mut self) {
+        std::fs::write(self.folder.path().join("mbcast.toml"), self.settings()).unwrap();
+        let downlink = format!("tunnel:{}", self.downlink.local_addr().unwrap());
+        let mut process = Command::new(env!("CARGO_BIN_EXE_mbcast"))
+            .args(["serve", "--lab", "--json", "--config", "mbcast.toml"])
+            .args(["--data", "data", "--downlink", &downlink])
+            .current_dir(self.folder.path())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        // Shown when a test fails.
+        let (domain, mut log) = (
+            self.domain,
+            BufReader::new(process.stderr.take().unwrap()).lines(),
+        );
+        let logging = tokio::spawn(async move {
+            while let Ok(Some(line)) = log.next_line().await {
+                println!("{domain}: {line}");
+            }
+        });
+        let (mut ready, mut output) = (
+            String::new(),
+            BufReader::new(process.stdout.as_mut().unwrap()),
+        );
+        if soon(output.read_line(&mut ready)).await.unwrap() == 0 {
+            logging.await.unwrap();
+            panic!("{domain} did not start");
+        }
+        self.running = Some((process, serde_json::from_str(&ready).unwrap()));
+    }
+
+    /// Ends the process without warning.
+    pub(crate) async fn crash(&mut self) {
+        self.running.take().unwrap().0.kill().await.unwrap();
+    }
+
+    fn address(&self, service: &str) -> &str {
+        self.running.as_ref().unwrap().1[service].as_str().unwrap()
+    }
+
+    /// What the URLs of its content server start with.
+    pub(crate) fn store_url(&self) -> String {
+        format!("http://{}", self.store.address())
+    }
+
+    /// Credentials from this system's authority, for connecting to `other`.
+    pub(crate) fn tls(&self, name: &str, other: &Self) -> Tls {
+        let own = self.authority.issue(&[name]).unwrap();
+        Tls::from_pem(Some(&own), Some(&other.authority.certificate())).unwrap()
+    }
+
+    pub(crate) async fn status(&self) -> Value {
+        let url = format!(
+            "{}/api/v1/status",
+            self.address("admin").trim_end_matches('/')
+        );
+        serde_json::from_slice(&get(&url, None).await.1).unwrap()
+    }
+
+    /// Waits until the status has `value` at the JSON pointer `path`.
+    pub(crate) async fn shows(&self, path: &str, value: impl Into<Value>) {
+        let value = value.into();
+        println!("waiting for {path} of {} to be {value}", self.domain);
+        soon(async {
+            while *self.status().await.pointer(path).unwrap() != value {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        })
+        .await;
+    }
+
+    pub(crate) async fn member(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut mbcast_client::Config),
+    ) -> Member {
+        let mut config = mbcast_client::Config::new(self.address("sip"), id(name, self.domain));
+        config.service = id("mcdata", self.domain);
+        config.groups = vec![JOINT.into()];
+        config.downlink = Some(self.downlink.clone());
+        config.download_dir = Some(self.folder.path().join(name));
+        config.patience = PATIENCE;
+        change(&mut config);
+        let (client, events) = Client::connect(config).await.unwrap();
+        Member { client, events }
+    }
+
+    pub(crate) async fn members<const N: usize>(&self, names: [&str; N]) -> [Member; N] {
+        let members = futures_util::future::join_all(names.map(|name| self.member(name, |_| ())));
+        members.await.try_into().ok().unwrap()
+    }
+
+    /// A new file of random bytes.
+    pub(crate) fn file(&self, size: usize) -> OutgoingFile {
+        let path = self
+            .folder
+            .path()
+            .join(format!("{}.bin", uuid::Uuid::new_v4()));
+        let mut content = vec![0; size];
+        rand::fill(&mut content[..]);
+        std::fs::write(&path, content).unwrap();
+        OutgoingFile::new(path)
+    }
+}
+
+/// The status and body of a GET, as `user` if there is one.
+pub(crate) async fn get(url: &str, user: Option<&str>) -> (u16, bytes::Bytes) {
+    let mut request = http::Request::get(url);
+    if let Some(user) = user {
+        request = request.header("Authorization", format!("Bearer {user}"));
+    }
+    let http = HttpClient::new(Dialer::new());
+    let response = soon(http.request(request.body(Body::empty()).unwrap()))
+        .await
+        .unwrap();
+    let status = response.status().as_u16();
+    (
+        status,
+        axum::body::to_bytes(response.into_body(), usize::MAX)
+            .await
+            .unwrap(),
+    )
+}
+
+pub(crate) struct Member {
+    client: Client,
+    events: Events,
+}
+
+impl std::ops::Deref for Member {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Member {
+    /// The next event that `pick` makes something of.
+    pub(crate) async fn next<T>(&mut self, pick: impl Fn(Event) -> Option<T>) -> T {
+        loop {
+            let event = soon(self.events.recv()).await.unwrap();
+            println!("{}: {:.400}", self.user(), format!("{event:?}"));
+            if let Some(found) = pick(event) {
+                return found;
+            }
+        }
+    }
+
+    /// Checks that the next message says `words`.
+    pub(crate) async fn reads(&mut self, words: &str) -> ReceivedSds {
+        let sds = self
+            .next(|event| match event {
+                Event::Sds(sds) => Some(sds),
+                _ => None,
+            })
+            .await;
+        assert_eq!(sds.text(), Some(words));
+        sds
+    }
+
+    /// The URL in the next offer.
+    pub(crate) async fn offered(&mut self) -> String {
+        self.next(|event| match event {
+            Event::FileOffered(offer) => offer.signalling.file_url().map(String::from),
+            _ => None,
+        })
+        .await
+    }
+
+    pub(crate) async fn receives(&mut self, original: &OutgoingFile) -> ReceivedFile {
+        let file = self
+            .next(|event| match event {
+                Event::FileReceived(file) => Some(file),
+                Event::FileFailed { error, .. } => panic!("{error}"),
+                _ => None,
+            })
+            .await;
+        assert!(std::fs::read(&file.path).unwrap() == std::fs::read(&original.path).unwrap());
+        file
+    }
+
+    /// Waits until `total` recipients have given their final report.
+    pub(crate) async fn reports(&mut self, total: u32) -> Aggregate {
+        self.next(|event| match event {
+            Event::Report(report) if report.aggregate.total == total => Some(report.aggregate),
+            _ => None,
+        })
+        .await
+    }
+}
