@@ -4,11 +4,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
 use mbcast_client::Event;
+use mbcast_net::{HttpServer, Listener};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use crate::system::{CREW, System, crew, event, id, soon, text, to};
+use crate::system::{CREW, System, confirmed, crew, event, id, soon, text, to};
 
 struct Run {
     child: Child,
@@ -276,4 +277,35 @@ async fn failures_say_what_went_wrong_and_set_the_status() {
         let said = system.run(name, arguments, status).await;
         assert!(said.contains(words), "{arguments}: {said}");
     }
+}
+
+#[tokio::test]
+async fn the_history_is_shown_to_the_sender_and_to_an_authorised_user() {
+    let system = System::start(|_| ()).await;
+    let admin = HttpServer::start(
+        Listener::bind("127.0.0.1:0".parse().unwrap()).unwrap(),
+        system.server().admin_router(),
+    );
+    let [mut ann, _bob] = system.members(["ann", "bob"]).await;
+    let message = ann
+        .send_sds(&crew(), &confirmed("noted"))
+        .await
+        .unwrap()
+        .ids
+        .message
+        .to_string();
+    ann.reports(1).await;
+    let history = format!("history --admin-url {}", admin.base_url());
+    for (name, shown) in [("ann", true), ("chief", true), ("cy", false)] {
+        assert_eq!(
+            system.run(name, &history, 0).await.contains(&message),
+            shown,
+            "{name}"
+        );
+    }
+    let detail = system.run("ann", &format!("{history} {message}"), 0).await;
+    assert!(
+        detail.contains("members=(delivered=") && detail.contains(&id("bob")),
+        "{detail}"
+    );
 }

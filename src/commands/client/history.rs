@@ -57,16 +57,23 @@ impl Job for Args {
 fn describe(value: &Value) -> String {
     match value {
         Value::Object(fields) => {
-            let described = fields.iter().map(|(name, value)| (name, describe(value)));
+            let described = fields.iter().map(|(name, value)| (name, nested(value)));
             let said: Vec<_> = described
                 .filter(|(_, text)| !text.is_empty())
                 .map(|(name, text)| format!("{name}={text}"))
                 .collect();
             said.join(" ")
         }
-        Value::Array(items) => items.iter().map(describe).collect::<Vec<_>>().join(","),
+        Value::Array(items) => items.iter().map(nested).collect::<Vec<_>>().join(","),
         Value::String(text) => text.clone(),
         Value::Null => String::new(),
         other => other.to_string(),
+    }
+}
+
+fn nested(value: &Value) -> String {
+    match value {
+        Value::Object(_) => format!("({})", describe(value)),
+        _ => describe(value),
     }
 }
