@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use mbcast_client::{Client, Envelope, Event, Events, Sds, Session, Urgency};
+use mbcast_client::{Barring, Client, Envelope, Event, Events, Sds, Session, Urgency};
 use mbcast_diameter::{Application, Avps, Endpoint, Identity, Node, ResultCode, Timers, base};
 use mbcast_net::{Body, Dialer, HttpClient, Listener};
 use serde_json::Value;
@@ -166,16 +166,17 @@ impl Server {
         .await
     }
 
+    async fn log_on(&self, user: &str) -> (Client, Events) {
+        let mut config = mbcast_client::Config::new(self.address("sip"), user);
+        config.patience = PATIENCE;
+        Client::connect(config).await.unwrap()
+    }
+
     /// Two users in a session, through which a message has passed.
     async fn call(&self) -> (Session, [(Client, Events); 2]) {
-        let log_on = async |user| {
-            let mut config = mbcast_client::Config::new(self.address("sip"), user);
-            config.patience = PATIENCE;
-            Client::connect(config).await.unwrap()
-        };
         let (caller, mut called) = (
-            log_on("sip:user1@lab.example").await,
-            log_on("sip:user2@lab.example").await,
+            self.log_on("sip:user1@lab.example").await,
+            self.log_on("sip:user2@lab.example").await,
         );
         let session = caller
             .0
@@ -214,6 +215,33 @@ async fn a_sessions_resources_are_requested_raised_lowered_and_released() {
     }
     session.close().await;
     pcrf.holds(&[]).await;
+}
+
+#[tokio::test]
+async fn a_tunnel_gets_the_rate_that_it_asks_for_up_to_the_limit() {
+    let pcrf = Pcrf::start(ResultCode::SUCCESS);
+    let server = Server::start(&pcrf).await;
+    let (caller, _events) = server.log_on("sip:user1@lab.example").await;
+    let (called, _calls) = server.log_on("sip:user2@lab.example").await;
+    called.bar_ip(Barring::Origins(Vec::new()));
+    let mut to = Envelope::user("sip:user2@lab.example");
+    for (urgency, level, kbps, rate) in [
+        (Urgency::Normal, 0, 64, 64_000),
+        (Urgency::Emergency, 15, 5000, 1_000_000),
+    ] {
+        to.urgency = urgency;
+        let tunnel = caller.open_ip(&to, Some(kbps)).await.unwrap();
+        for media in pcrf.holds(&[level, level]).await {
+            assert_eq!(rates(&media), (rate, rate));
+            let filters = media.required(SUB_COMPONENT).unwrap().all(FILTER).unwrap();
+            assert!(
+                filters[0].starts_with("permit out 17 from 127.0.0.1 "),
+                "{filters:?}"
+            );
+        }
+        tunnel.close().await;
+        pcrf.holds(&[]).await;
+    }
 }
 
 #[tokio::test]

@@ -29,6 +29,12 @@ impl Config {
                 note("external-bmsc.tls: ", loads(&external.tls));
             }
         }
+        if let Some(pcrf) = &self.pcrf {
+            note("pcrf.rx: ", pcrf.rx.validate());
+            if pcrf.rx.tls {
+                note("pcrf.tls: ", loads(&pcrf.tls));
+            }
+        }
         if self.secure() {
             note("tls: ", loads(&self.tls.files()));
         }

@@ -20,6 +20,7 @@ use crate::procedures::body_of;
 use crate::refusal::Refusal;
 use crate::rules::{DeviceId, State, Template};
 use crate::session::{MIN_SESSION_SECONDS, RINGING, SESSION_SECONDS, session_seconds};
+use crate::unicast::{Claim, Traffic};
 
 pub(super) struct Member {
     pub(super) user: Id,
@@ -36,6 +37,8 @@ pub(super) struct Member {
     /// Whether the member may only receive.
     pub(super) silent: bool,
     pub(super) listening: bool,
+    /// The tunnel's unicast resources, once its far end is known.
+    pub(super) claim: Option<Claim>,
     /// How long the dialog lasts without a refresh (RFC 4028).
     interval: Option<Duration>,
     /// Cancels what is awaited on this member's behalf.
@@ -218,6 +221,7 @@ impl Communication {
             called,
             silent,
             listening: false,
+            claim: None,
             interval: None,
             gone,
             _guard,
@@ -233,10 +237,10 @@ impl Communication {
     }
 
     /// Lets packets pass between the relay and the end that `sdp` describes.
-    fn connect(&self, device: DeviceId, sdp: &IpSdp) -> Result<(), Refusal> {
+    fn connect(&mut self, device: DeviceId, sdp: &IpSdp) -> Result<(), Refusal> {
         let member = self
             .members
-            .get(&device)
+            .get_mut(&device)
             .ok_or_else(|| Refusal::new(481, ""))?;
         check_address(&self.node, member.peer.ip(), sdp)?;
         let source = SocketAddr::new(
@@ -246,7 +250,30 @@ impl Communication {
         member
             .endpoint
             .set_peer(sdp.address, source)
-            .map_err(|error| Refusal::new(488, error.to_string()))
+            .map_err(|error| Refusal::new(488, error.to_string()))?;
+        // A device that sends from one port and receives on another is known by its address alone.
+        let far_end = if source == sdp.address {
+            source
+        } else {
+            SocketAddr::new(source.ip(), 0)
+        };
+        if member
+            .claim
+            .as_ref()
+            .is_none_or(|claim| claim.device != far_end)
+        {
+            let traffic = Traffic::Ip {
+                kbps: self.bandwidth_kbps,
+            };
+            member.claim = Claim::new(
+                &self.node,
+                traffic,
+                far_end,
+                member.sdp.address,
+                self.urgency,
+            );
+        }
+        Ok(())
     }
 
     fn accept(&mut self, device: DeviceId, request: Incoming) {

@@ -161,7 +161,7 @@ impl Communication {
             && (alone_will_do || self.members.len() > 1)
     }
 
-    /// Gives the relay and its bearer the priority that the group, or the caller, now has.
+    /// Gives the relay, its bearer and its tunnels the priority that the group, or the caller, now has.
     pub(super) fn follow_urgency(&mut self) {
         let standing = self
             .node
@@ -182,6 +182,13 @@ impl Communication {
         self.mapping
             .iter()
             .for_each(|mapping| mapping.set_urgency(self.urgency));
+        for claim in self
+            .members
+            .values()
+            .filter_map(|member| member.claim.as_ref())
+        {
+            claim.set_urgency(&self.node, self.urgency);
+        }
     }
 
     fn publish(&self) {

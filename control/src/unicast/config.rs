@@ -11,6 +11,8 @@ pub struct UnicastConfig {
     pub sds_rate: u32,
     /// Bit/s for a file, in the direction that it goes.
     pub file_rate: u32,
+    /// The most bit/s each way for IP connectivity, and the rate when its request names none.
+    pub ip_rate: u32,
     /// An HTTP transfer shorter than this is over before a bearer could be set up, and gets none
     /// unless its priority is raised.
     pub min_file_bytes: u64,
@@ -23,6 +25,7 @@ impl Default for UnicastConfig {
         Self {
             sds_rate: 256_000,
             file_rate: 10_000_000,
+            ip_rate: 1_000_000,
             min_file_bytes: 1_000_000,
             shared_priority: true,
         }

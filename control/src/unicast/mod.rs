@@ -19,18 +19,27 @@ const ACKNOWLEDGEMENT_RATIO: u32 = 20;
 #[derive(Clone, Copy)]
 pub(crate) enum Traffic {
     Sds,
-    MediaFile { upload: bool },
-    HttpFile { upload: bool },
+    MediaFile {
+        upload: bool,
+    },
+    HttpFile {
+        upload: bool,
+    },
+    /// A tunnel, with the kbit/s that its request asks for.
+    Ip {
+        kbps: Option<u64>,
+    },
 }
 
 /// The resources of one flow, until this is dropped.
 pub(crate) struct Claim {
     reservation: Reservation,
     resources: Resources,
+    pub(crate) device: SocketAddr,
 }
 
 impl Claim {
-    /// Starts asking for resources. There is no claim without a PCRF.
+    /// Starts asking for resources. A `device` port of 0 means any. There is no claim without a PCRF.
     pub(crate) fn new(
         node: &Node,
         traffic: Traffic,
@@ -53,14 +62,26 @@ impl Claim {
             ),
             Traffic::MediaFile { upload } => file(MediaKind::Message, upload),
             Traffic::HttpFile { upload } => file(MediaKind::Application, upload),
+            Traffic::Ip { kbps } => {
+                let asked = kbps.and_then(|kbps| u32::try_from(kbps.checked_mul(1000)?).ok());
+                let rate = asked
+                    .filter(|rate| (1..config.ip_rate).contains(rate))
+                    .unwrap_or(config.ip_rate);
+                (MediaKind::Data, Protocol::Udp, rate, rate)
+            }
         };
         let resources = Resources::new(device.ip(), kind, uplink, downlink)
-            .flow(protocol, Some(device.port()), server)
+            .flow(
+                protocol,
+                Some(device.port()).filter(|port| *port != 0),
+                server,
+            )
             .shared_priority(config.shared_priority);
         let reservation = rx.reserve(resources.clone().priority(priority(&node.config, urgency)));
         Some(Self {
             reservation,
             resources,
+            device,
         })
     }
 
