@@ -69,6 +69,8 @@ pub struct Config {
     pub auto_read: bool,
     /// Whether to download files that are not mandatory without being asked.
     pub auto_accept: bool,
+    /// Whether to believe file offers on a bearer that is in clear, where nothing proves who sent them.
+    pub bearer_offers: bool,
     /// The applications that are present. Data for any other is dropped (9.2.1.2).
     pub applications: Vec<Application>,
     /// Whose requests for IP connectivity are refused. By default everyone's.
@@ -112,6 +114,7 @@ impl Config {
             receive: true,
             auto_read: false,
             auto_accept: false,
+            bearer_offers: false,
             applications: Vec::new(),
             barring: Barring::default(),
             download_dir: None,

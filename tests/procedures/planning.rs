@@ -270,6 +270,38 @@ async fn a_file_is_broadcast_only_where_enough_members_are() {
 }
 
 #[tokio::test]
+async fn an_offer_goes_on_the_signalling_bearer_and_by_unicast_to_the_rest() {
+    let system = System::with_bmsc(|config| {
+        config.files.bearer_offers = true;
+        never_resend(config);
+    })
+    .await;
+    let trusting = |config: &mut mbcast_client::Config| config.bearer_offers = true;
+    let (mut ann, mut bob) = (
+        system.member("ann", trusting).await,
+        system.member("bob", trusting).await,
+    );
+    let (chief, mut cy) = (
+        system.member("chief", trusting).await,
+        system.member("cy", |config| config.downlink = None).await,
+    );
+    system.listening(3).await;
+    let file = system.file(200_000);
+    chief.send_file(&crew(), &file).await.unwrap();
+    assert!(
+        tokio::join!(ann.receives(&file), bob.receives(&file), cy.receives(&file))
+            .0
+            .broadcast_bytes
+            > 0
+    );
+    system.until(|status| status.pending_deliveries == 0).await;
+    assert!(
+        system.server().status().sds.unicast_deliveries <= 1,
+        "only cy needed the offer by unicast"
+    );
+}
+
+#[tokio::test]
 async fn the_bmsc_pulls_a_file_and_repeats_it() {
     let system = System::with_bmsc(|config| {
         (

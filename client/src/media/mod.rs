@@ -3,10 +3,12 @@
 mod driver;
 mod file;
 mod inlet;
+mod offers;
 mod outlet;
 mod ranges;
 mod reassembly;
 mod session;
 mod setup;
 
+pub(crate) use offers::BearerOffers;
 pub use session::Session;

@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Subscription;
 use super::cipher::Cipher;
 use crate::client::Shared;
+use crate::media::BearerOffers;
 use crate::{Client, Error, Event};
 
 /// More than a cell can carry.
@@ -160,7 +161,11 @@ impl Shared {
         mut cipher: Option<Cipher>,
         protected: bool,
     ) {
+        let mut offers = BearerOffers::default();
         while let Some(packet) = subscription.packets.recv().await {
+            if !protected {
+                offers.handle_packet(&self, &packet).await;
+            }
             let payload = match &mut cipher {
                 Some(cipher) => cipher.open_rtcp(&packet.payload).unwrap_or_default(),
                 None => packet.payload.clone(),

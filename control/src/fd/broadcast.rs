@@ -1,6 +1,6 @@
 //! Hands a file to the BM-SC over xMB (TS 29.116), once the members have been told of it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -141,6 +141,7 @@ pub(crate) struct Transfer {
     /// What the offer carries so that recipients find the broadcast.
     parts: Vec<Part>,
     listeners: Vec<Id>,
+    service_areas: BTreeSet<u16>,
     cancelled: CancellationToken,
 }
 
@@ -214,6 +215,7 @@ impl Transfer {
                 .iter()
                 .map(|(user, _)| user.clone())
                 .collect(),
+            service_areas: coverage.service_areas.clone(),
             cancelled,
         };
 
@@ -255,8 +257,47 @@ impl Transfer {
         })
     }
 
+    /// Sends an offer that is held back: on the signalling bearer if that is wanted, and then by
+    /// unicast to all who have not answered.
+    async fn release(&self, serial: Serial, first: &Announcing) {
+        let (node, template) = (&self.node, &first.template);
+        let group = node.read(|state| state.ledger.get(serial)?.communication.group.clone());
+        if let Some(group) = group.filter(|_| node.config.files.bearer_offers)
+            && node.mbms.send_offer(
+                &self.service_areas,
+                &template.content_type,
+                &template.render(&group),
+            )
+        {
+            self.await_answers(serial, node.config.timers.confirm).await;
+        }
+        node.update(|state, now| {
+            state.confirm_answered(now, serial);
+            state.release_held(now, serial, Some(first));
+        });
+    }
+
+    async fn await_answers(&self, serial: Serial, patience: Duration) {
+        let answered = |state: &State| {
+            state
+                .ledger
+                .get(serial)
+                .is_none_or(|entry| entry.have_answered(&self.listeners))
+        };
+        self.node
+            .until(patience, |state| answered(state).then_some(()))
+            .await;
+    }
+
+    /// Runs the broadcast, after sending the offer if that is `held` back.
+    ///
     /// TS 23.282 7.5.2.10.2, note 2: the BM-SC gets the file only once the members have answered.
-    pub(crate) async fn run(mut self, serial: Serial, file: Arc<FileInfo>) {
+    pub(crate) async fn run(
+        mut self,
+        serial: Serial,
+        file: Arc<FileInfo>,
+        held: Option<Arc<Announcing>>,
+    ) {
         let node = self.node.clone();
         if let Some(broadcaster) = &node.files.broadcaster {
             broadcaster
@@ -266,17 +307,12 @@ impl Transfer {
                 .and_modify(|watched| watched.serial = Some(serial));
         }
         let cancelled = self.cancelled.clone();
+        if let Some(first) = held {
+            self.release(serial, &first).await;
+        }
         let delivery = async {
-            let answered = |state: &State| {
-                state
-                    .ledger
-                    .get(serial)
-                    .is_none_or(|entry| entry.have_answered(&self.listeners))
-            };
-            node.until(node.config.files.answer_wait, |state| {
-                answered(state).then_some(())
-            })
-            .await;
+            self.await_answers(serial, node.config.files.answer_wait)
+                .await;
             timeout(self.air_time, self.send(serial, &file)).await
         };
         let Some(outcome) = cancelled.run_until_cancelled(delivery).await else {

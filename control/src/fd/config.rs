@@ -29,6 +29,8 @@ pub struct FilesConfig {
     pub broadcast_rate: u64,
     /// FEC repair symbols as a percentage of the file, in place of the planner's choice.
     pub repair_percent: Option<u16>,
+    /// Whether the offer of a broadcast goes first on the general purpose subchannel, if that is in clear.
+    pub bearer_offers: bool,
     /// How the BM-SC gets a file.
     pub ingest: Ingest,
     /// How often it is transmitted. More than once needs pull ingest.
@@ -66,6 +68,7 @@ impl Default for FilesConfig {
             broadcast_rate: 20_000_000,
             repair_percent: None,
             delivery: Mode::Auto,
+            bearer_offers: false,
             ingest: Ingest::Push,
             repetitions: 1,
             user_service_bytes: Some(8_000_000),

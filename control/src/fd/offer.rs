@@ -74,9 +74,14 @@ pub(super) async fn serve(
     {
         part.data = mbcast_signalling::set_mandatory_download(&part.data)?;
     }
-    let start = transfer.as_ref().map_or(Start::Now, |transfer| {
-        Start::Announcing(transfer.announcement(admission.info.clone(), &parts))
-    });
+    let (start, held) = match transfer
+        .as_ref()
+        .map(|transfer| transfer.announcement(admission.info.clone(), &parts))
+    {
+        None => (Start::Now, None),
+        Some(first) if node.config.files.bearer_offers => (Start::Relayed, Some(first)),
+        Some(first) => (Start::Announcing(first), None),
+    };
     let response = accepted(node, &admission);
     let deposits = admission.take_deposits(contents.info.deposit_file == Some(true));
     let content = Content {
@@ -92,7 +97,7 @@ pub(super) async fn serve(
     node.files
         .record(&communication, file.size, &coverage, transfer.is_some());
     if let Some(transfer) = transfer {
-        node.spawn(transfer.run(communication.serial, file.clone()));
+        node.spawn(transfer.run(communication.serial, file.clone(), held));
     }
     let (response, deposited) = tokio::join!(
         partner::forward(node, &communication, crossing, response),

@@ -3,6 +3,7 @@
 
 mod air;
 mod config;
+mod offers;
 mod routing;
 mod source;
 mod zone;

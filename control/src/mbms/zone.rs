@@ -80,7 +80,7 @@ pub(super) struct Zone {
     pub(super) areas: Vec<u16>,
     /// Whether it stays while nothing uses it.
     pub(super) standing: bool,
-    control: SocketAddr,
+    pub(super) control: SocketAddr,
     /// The first has the general purpose subchannel, and lasts as long as the zone.
     pub(super) slots: Vec<Slot>,
     /// Unmaps still to be repeated, and how often.

@@ -49,7 +49,7 @@ pub(crate) enum Start {
     Announcing(Arc<Announcing>),
     /// When the congestion is over.
     Queued,
-    /// A media-plane session carries it, and says who confirmed.
+    /// A session or a bearer carries it, and whoever started that says who confirmed.
     Relayed,
 }
 

@@ -172,6 +172,21 @@ impl State {
         }
     }
 
+    /// Confirms an offer for those who have answered it.
+    pub(crate) fn confirm_answered(&mut self, now: Time, serial: Serial) {
+        let Some(entry) = self.ledger.get(serial) else {
+            return;
+        };
+        let slots = entry.slots.iter().zip(&entry.communication.recipients);
+        let users: Vec<_> = slots
+            .filter(|(slot, _)| slot.reported != 0)
+            .map(|(_, user)| user.clone())
+            .collect();
+        users
+            .iter()
+            .for_each(|user| self.confirm(now, serial, user));
+    }
+
     pub(super) fn withdraw(&mut self, now: Time, serial: Serial) {
         if let Some(communication) = self
             .ledger

@@ -236,13 +236,13 @@ impl Spool {
         node.files
             .record(&self.offer, file.size, &self.coverage, transfer.is_some());
         let (info, parts) = self.stored_form;
-        let first = transfer
-            .as_ref()
-            .map(|transfer| transfer.announcement(info, &parts));
-        node.update(|state, now| state.release_held(now, serial, first.as_deref()));
-        transfer
-            .into_iter()
-            .for_each(|transfer| node.spawn(transfer.run(serial, file.clone())));
+        match transfer {
+            Some(transfer) => {
+                let first = transfer.announcement(info, &parts);
+                node.spawn(transfer.run(serial, file, Some(first)));
+            }
+            None => node.update(|state, now| state.release_held(now, serial, None)),
+        }
     }
 }
 

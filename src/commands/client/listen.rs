@@ -30,6 +30,9 @@ pub(super) struct Args {
     /// Replace a file of the same name, rather than number the new one
     #[arg(long)]
     overwrite: bool,
+    /// Believe file offers that come on a bearer in clear, rather than wait for the unicast copy
+    #[arg(long)]
+    bearer_offers: bool,
     /// Stay the same device across runs: nothing is shown twice, downloads resume, and exit does not log off
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
@@ -74,6 +77,7 @@ impl Job for Args {
         (config.receive, config.auto_read, config.auto_accept) =
             (true, true, self.files == Answer::Accept);
         (config.download_dir, config.overwrite) = (Some(self.out.clone()), self.overwrite);
+        config.bearer_offers = self.bearer_offers;
         (config.groups, config.state_dir) = (self.group.clone(), self.state.clone());
         config.applications = self
             .app
