@@ -2,6 +2,7 @@
 //! one of the engine's relays (TS 24.282 9.2.3, 9.2.4, 10.2.5; TS 24.582 6).
 
 mod file;
+mod invitation;
 mod keys;
 mod member;
 mod open;
@@ -18,7 +19,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc};
 
-pub(crate) use member::{MIN_SESSION_SECONDS, RINGING, SESSION_SECONDS, session_seconds};
+pub(crate) use invitation::RINGING;
+pub(crate) use member::{MIN_SESSION_SECONDS, SESSION_SECONDS, session_seconds};
 pub(crate) use open::invite;
 use run::Input;
 

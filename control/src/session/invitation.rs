@@ -1,0 +1,207 @@
+//! Inviting a session's members, and taking their answers (TS 24.282 9.2.4.4.3).
+
+use std::time::Duration;
+
+use mbcast_engine::LegId;
+use mbcast_signalling::{Body, Direction, FdDisposition, MsrpSdp, Part, Setup, Warning};
+use mbcast_sip::{Dialog, Method, Response, Transport};
+
+use super::SESSION_SECONDS;
+use super::run::{Input, Session};
+use crate::refusal::Refusal;
+use crate::rules::{Carrier, DeviceId, Target, Template};
+
+/// How long an invitation may ring. TDU2 gives a user 60 s to decide.
+pub(crate) const RINGING: Duration = Duration::from_secs(64);
+
+impl Session {
+    pub(super) fn invite_all(&mut self) {
+        let users = match &self.spool {
+            Some(_) if self.is_handed_on() => return,
+            Some(spool) => spool.offer.recipients[..spool.offer.present].to_vec(),
+            None => self.audience(&self.initiator.user, &[]).present,
+        };
+        let devices: Vec<_> = self.node.read(|state| {
+            users
+                .iter()
+                .flat_map(|user| state.registry.serving(user, self.group.as_ref()))
+                .map(|device| device.id)
+                .collect()
+        });
+        devices.into_iter().for_each(|device| self.invite(device));
+    }
+
+    pub(super) fn invite(&mut self, device: DeviceId) {
+        let target = self.node.read(|state| {
+            state
+                .registry
+                .get(device)
+                .filter(|_| self.admits(state, device))?
+                .target()
+        });
+        let wanted = |target: &Target| {
+            target.user != self.initiator.user && !self.declined.contains(&target.user)
+        };
+        let Some(target) = target
+            .filter(wanted)
+            .filter(|_| !self.legs.contains_key(&device))
+        else {
+            return;
+        };
+        let direction = if self.carrier == Carrier::Session {
+            Direction::SendRecv
+        } else {
+            Direction::SendOnly
+        };
+        let file = self
+            .spool
+            .as_ref()
+            .map(|spool| (spool.metadata.clone(), spool.offer.serial));
+        let offer = |path: &str| {
+            let mut offer = MsrpSdp::new(path, direction, Setup::ActPass);
+            (offer.file, offer.file_transfer_id) = file
+                .clone()
+                .map(|(metadata, serial)| (metadata, serial.to_string()))
+                .unzip();
+            offer
+        };
+        let mut add =
+            |secure| self.add_member(device, target.user.clone(), &target.flow, secure, offer);
+        // The engine may have no TLS listener.
+        let secure = (target.flow.transport() == Transport::Tls)
+            .then(|| add(true).ok())
+            .flatten();
+        let Some(leg) = secure.or_else(|| add(false).ok()) else {
+            return self.node.metrics.fault("no_media_leg");
+        };
+        let Some(member) = self.members.get(&leg) else {
+            return;
+        };
+        let parts = std::iter::once(Part::of(&member.sdp)).chain(self.parts.iter().cloned());
+        let template = Template::new(self.info.clone(), parts);
+        let inviter = self.node.read(|state| {
+            Some(
+                state
+                    .registry
+                    .get(self.initiator.device)?
+                    .binding
+                    .identity
+                    .clone(),
+            )
+        });
+        let request = (self.node.request(
+            Method::Invite,
+            &target,
+            self.carrier.kind().service(),
+            &template,
+        ))
+        .with_contact_user(&self.id)
+        .with_contact_params(&self.contact_parameters())
+        .with_header(
+            "Referred-By",
+            format_args!("<{}>", inviter.as_ref().unwrap_or(&self.initiator.user)),
+        )
+        .with_header("Supported", "timer")
+        .with_header("Session-Expires", SESSION_SECONDS);
+        let inviting = self
+            .node
+            .endpoint
+            .invite(self.prioritise(request, false), &target.flow);
+        self.wait_for(leg, async move {
+            let answer = tokio::time::timeout(RINGING, inviting).await;
+            Some(Input::Answered(
+                leg,
+                answer.unwrap_or(Err(mbcast_sip::Error::Timeout)),
+            ))
+        });
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        leg: LegId,
+        answer: Result<(Dialog, Response), mbcast_sip::Error>,
+    ) {
+        let Some(member) = self.members.get_mut(&leg) else {
+            return;
+        };
+        let (dialog, response) = match answer {
+            Ok(accepted) => accepted,
+            Err(error) => return self.handle_refusal(leg, &error),
+        };
+        member.dialog = Some(dialog);
+        let ours = response
+            .headers()
+            .get("Session-Expires")
+            .is_some_and(|value| value.contains("uac"));
+        if let Some(seconds) = member.refresh(response.headers()).filter(|_| ours) {
+            member.lapses = None;
+            self.keep_refreshing(leg, seconds);
+        }
+        let body = Body::parse(
+            response.headers().content_type().unwrap_or_default(),
+            response.body(),
+        );
+        let sdp = body.and_then(|body| body.get::<MsrpSdp>()).ok().flatten();
+        // RFC 4975 5.4: unless the answer says otherwise, it is the offerer who connects.
+        if !sdp.is_some_and(|sdp| sdp.setup == Some(Setup::Active) || self.dial(leg, &sdp.path)) {
+            self.node.metrics.fault("unusable_answer");
+            return self.leave(leg, Some("SIP;cause=488;text=\"unusable SDP answer\""));
+        }
+        self.members
+            .get(&leg)
+            .inspect(|member| self.report_for(&member.user, FdDisposition::Accepted));
+        self.await_request(leg);
+    }
+
+    /// RFC 4028 7.4, for a member who leaves refreshing to us. A refresh that fails ends the dialog.
+    fn keep_refreshing(&self, leg: LegId, seconds: u32) {
+        let Some(dialog) = self
+            .members
+            .get(&leg)
+            .and_then(|member| member.dialog.clone())
+        else {
+            return;
+        };
+        self.wait_for(leg, async move {
+            loop {
+                tokio::time::sleep(Duration::from_secs(seconds.into()) / 2).await;
+                let update = dialog
+                    .request(Method::Update)
+                    .with_header("Supported", "timer");
+                dialog
+                    .send(update.with_header("Session-Expires", format!("{seconds};refresher=uac")))
+                    .await
+                    .ok()?;
+            }
+        });
+    }
+
+    fn handle_refusal(&mut self, leg: LegId, error: &mbcast_sip::Error) {
+        let warning = match error {
+            mbcast_sip::Error::Rejected(response) => response
+                .headers()
+                .get("Warning")
+                .and_then(Warning::code_in)
+                .and_then(Warning::new),
+            _ => None,
+        };
+        let Some(member) = self.remove_member(leg, None) else {
+            return;
+        };
+        let elsewhere = self.members.values().any(|other| other.user == member.user);
+        if !elsewhere && (warning == Some(Warning::W110) || matches!(error.status(), 403 | 603)) {
+            self.report_for(&member.user, FdDisposition::Rejected);
+            self.declined.insert(member.user);
+        } else if !elsewhere && warning == Some(Warning::W231) {
+            self.report_for(&member.user, FdDisposition::Deferred);
+        }
+        if let Some(opening) = &mut self.opening {
+            let status =
+                Some(error.status()).filter(|status| matches!(status, 403 | 486 | 488 | 603));
+            let warning = warning.filter(|warning| warning.status() >= 400);
+            opening.refusal = Some(
+                warning.map_or_else(|| Refusal::new(status.unwrap_or(480), ""), Refusal::from),
+            );
+        }
+    }
+}
