@@ -7,6 +7,11 @@ pub trait Policy: Send + Sync + 'static {
     /// The largest file that `user` may upload, for `group` if one is named, or why they may not.
     fn upload_limit(&self, user: &str, group: Option<&str>) -> Result<u64, String>;
 
+    /// Whether the holder of a valid token is still a user.
+    fn admits(&self, _user: &str) -> bool {
+        true
+    }
+
     /// Whether `user` may remove someone else's file.
     fn may_remove(&self, _user: &str, _file: &FileInfo) -> bool {
         false

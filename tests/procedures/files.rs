@@ -200,3 +200,22 @@ async fn a_file_must_be_within_the_limit_and_the_senders_to_give() {
     assert_eq!(warning(ann.offer_file(&crew(), &absent, &file).await), 212);
     ann.offer_file(&crew(), &uploaded, &file).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_member_stays_away_from_a_group_through_other_log_ons() {
+    let system = System::start(|_| ()).await;
+    let [chief, ann] = system.members(["chief", "ann"]).await;
+    ann.log_off().await;
+    system
+        .member("ann", |config| config.groups.clear())
+        .await
+        .log_off()
+        .await;
+    let mut file = system.file(1000);
+    file.mandatory = true;
+    chief.send_file(&crew(), &file).await.unwrap();
+    let [mut ann] = system.members(["ann"]).await;
+    ann.receives(&file).await;
+    ann.affiliate(&[]).await.unwrap();
+    assert_eq!(warning(chief.send_file(&crew(), &file).await), 198);
+}

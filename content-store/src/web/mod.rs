@@ -94,14 +94,24 @@ impl Service {
 
     /// The MCData ID in the request's token.
     fn user(&self, headers: &HeaderMap) -> Result<String, Refusal> {
-        Ok(self.verifier.verify_bearer(headers, Scope::User)?.subject)
+        self.admitted(self.verifier.verify_bearer(headers, Scope::User)?.subject)
+    }
+
+    /// A token outlives its user's removal.
+    fn admitted(&self, user: String) -> Result<String, Refusal> {
+        if self.policy().is_some_and(|policy| !policy.admits(&user)) {
+            return Err(Refusal::forbidden(
+                "the token's user is unknown or disabled",
+            ));
+        }
+        Ok(user)
     }
 
     /// As [`user`](Self::user), but lab mode admits a request without a token.
     fn user_or_anonymous(&self, headers: &HeaderMap) -> Result<String, Refusal> {
         match self.verifier.verify_bearer(headers, Scope::User) {
             Err(TokenError::Missing) if self.verifier.is_lab() => Ok(ANONYMOUS.into()),
-            verified => Ok(verified?.subject),
+            verified => self.admitted(verified?.subject),
         }
     }
 

@@ -23,7 +23,7 @@ pub struct Group {
     pub receive_only: Vec<String>,
     /// Whether a message's reports reach its sender together, rather than one by one.
     pub aggregate: bool,
-    /// Whether members who are not affiliated find messages in the message store.
+    /// Whether all members, affiliated or not, also find messages in the message store.
     pub lossless: bool,
     /// A disabled group carries nothing (warning 115).
     pub disabled: bool,

@@ -85,13 +85,20 @@ impl Policy for Rules {
         )?))
     }
 
+    fn admits(&self, user: &str) -> bool {
+        // The store goes on serving while the server restarts, and then has nobody to ask.
+        self.read(|state| {
+            state.lab || Id::parse(user).is_some_and(|id| state.directory.user(&id).is_some())
+        }) != Some(false)
+    }
+
     fn may_remove(&self, user: &str, _: &FileInfo) -> bool {
         self.read(|state| state.directory.may(user, Right::RemoveFiles)) == Some(true)
     }
 
     fn uploads_in_emergency(&self, user: &str, group: Option<&str>) -> bool {
         self.read(|state| state.urgency_of(user, group.and_then(Id::parse).as_ref()))
-            == Some(Urgency::Emergency)
+            > Some(Urgency::Normal)
     }
 
     fn in_emergency(&self, user: &str, file: &FileInfo) -> bool {
@@ -101,6 +108,6 @@ impl Policy for Rules {
                 .urgency_of(user, None)
                 .max(state.urgency_of(&file.owner, group.as_ref()))
         };
-        self.read(urgency) == Some(Urgency::Emergency)
+        self.read(urgency) > Some(Urgency::Normal)
     }
 }

@@ -38,10 +38,18 @@ impl State {
             id,
             contested: Vec::new(),
         };
-        Ok(vec![
+        let device = self.registry.get(caller.device).ok_or(Warning::W141)?;
+        let away = self.away.get(&caller.user).map(|away| {
+            let undecided = away
+                .iter()
+                .filter(|group| !device.is_in(group) && !groups.contains(group));
+            Record::Away(caller.user.clone(), undecided.cloned().collect()).into()
+        });
+        let changes = [
             Record::Affiliation(caller.device, groups).into(),
             Change::Published(caller.user.clone(), Subject::Affiliation, published),
-        ])
+        ];
+        Ok(changes.into_iter().chain(away).collect())
     }
 
     /// Adds a member's device to a group that it raises an emergency in (8.3.2.12).

@@ -55,12 +55,8 @@ impl State {
                 audience.restricted = true;
                 continue;
             }
-            let out_of_reach = || {
-                self.registry
-                    .serving(user, Some(id))
-                    .all(|device| device.binding.flow.is_none())
-            };
-            if (group.lossless && out_of_reach()) || self.keeps(user, Some(id), sender) {
+            // Nothing tells a device that has died from one that has not, so all get a copy.
+            if group.lossless || self.keeps(user, Some(id), sender) {
                 audience.deposits.push(user.clone());
             }
             audience.present.push(user.clone());

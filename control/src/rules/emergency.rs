@@ -279,12 +279,14 @@ impl State {
             if owner == *user || alerted {
                 changes.push(Record::Distress(owner.clone(), false).into());
             }
-            info.alert = Some(false);
-            info.originated_by = (owner != *user).then(|| owner.to_string());
+            info.alert = alerted.then_some(false);
+            info.originated_by = (alerted && owner != *user).then(|| owner.to_string());
         }
         let current = self.group_urgency(id);
         if off(asked.emergency) {
-            if current == Urgency::Emergency && !may(Right::CancelGroupEmergency) {
+            // With the group in no emergency, all that is left to end is the user's own.
+            let own_only = current != Urgency::Emergency && may(Right::CancelPrivateEmergency);
+            if !(own_only || may(Right::CancelGroupEmergency)) {
                 return Err(denied("user not authorised to cancel the emergency")
                     .with_info(|info| info.emergency = Some(true)));
             }
@@ -293,7 +295,7 @@ impl State {
                     .then(|| Record::Urgency(id.clone(), Urgency::Normal).into()),
             );
             changes.push(Record::Distress(user.clone(), false).into());
-            info.emergency = Some(false);
+            info.emergency = (current == Urgency::Emergency).then_some(false);
         }
         if off(asked.imminent_peril) {
             if !may(Right::CancelImminentPeril) {
@@ -304,14 +306,21 @@ impl State {
                 (current == Urgency::ImminentPeril)
                     .then(|| Record::Urgency(id.clone(), Urgency::Normal).into()),
             );
-            info.imminent_peril = Some(false);
+            info.imminent_peril = (current == Urgency::ImminentPeril).then_some(false);
         }
         info.calling_user = Some(user.to_string());
         info.calling_group = Some(id.to_string());
-        changes.push(
-            self.group_notice(now, user, id, Template::new(info.clone(), []), told)
-                .1,
-        );
+        if info
+            .alert
+            .or(info.emergency)
+            .or(info.imminent_peril)
+            .is_some()
+        {
+            changes.push(
+                self.group_notice(now, user, id, Template::new(info.clone(), []), told)
+                    .1,
+            );
+        }
         Ok((changes, info))
     }
 

@@ -1,5 +1,6 @@
 //! Service authorisation (TS 24.282 7.3), and telling whose request one is.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use mbcast_signalling::Warning;
@@ -192,11 +193,6 @@ impl State {
                 .map(|group| &**group);
             let groups = self.open_groups(&user, implicit.chain(kept));
             changes.extend((!groups.is_empty()).then(|| Record::Affiliation(id, groups).into()));
-            changes.extend(
-                self.away
-                    .contains_key(&user)
-                    .then(|| Record::Away(user.clone(), Vec::new()).into()),
-            );
         }
         let granted = Granted {
             device: id,
@@ -213,20 +209,24 @@ impl State {
             .iter()
             .flat_map(|device| forget(device.id))
             .collect();
-        if let Some(user) = devices.first().map(|device| &device.binding.user)
-            && self
+        if let Some(user) = devices.first().map(|device| &device.binding.user) {
+            let left = devices.iter().flat_map(|device| &device.groups);
+            let groups: BTreeSet<_> = self
+                .away
+                .get(user)
+                .into_iter()
+                .flatten()
+                .chain(left)
+                .cloned()
+                .collect();
+            changes.push(Record::Away(user.clone(), groups.into_iter().collect()).into());
+            if self
                 .registry
                 .of_user(user)
                 .all(|device| ids.contains(&device.id))
-        {
-            let mut groups: Vec<_> = devices
-                .iter()
-                .flat_map(|device| device.groups.clone())
-                .collect();
-            groups.sort();
-            groups.dedup();
-            changes.push(Record::Away(user.clone(), groups).into());
-            changes.extend(self.release_aliases(user, &[]));
+            {
+                changes.extend(self.release_aliases(user, &[]));
+            }
         }
         changes
     }

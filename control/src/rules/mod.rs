@@ -119,7 +119,7 @@ pub(crate) struct State {
     metrics: Metrics,
     /// Each functional alias's holders, longest first.
     holders: HashMap<Id, Vec<Id>>,
-    /// The groups that a user's last device was affiliated to when it logged off.
+    /// The groups that a user left by logging off, and has not since chosen to leave.
     away: HashMap<Id, Vec<Id>>,
     /// What a user last published about their affiliations and about their aliases.
     published: HashMap<Id, [affiliation::Published; 2]>,

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use mbcast_signalling::{
-    Aggregate, FdDisposition, Ids, Info, OutcomeList, Part, SdsDisposition, Tally, Warning, mime,
+    Aggregate, FdDisposition, Format, Ids, Info, Message, OutcomeList, Part, SdsDisposition, Tally,
+    Warning, mime,
 };
 use serde::Serialize;
 
@@ -110,6 +111,15 @@ impl Disposition {
         aggregate.recipients = Some(communication.present as u32);
         Some(aggregate)
     }
+}
+
+fn names_another(notification: &[u8], user: &str) -> bool {
+    let named = match Message::decode(notification) {
+        Ok(Message::SdsNotification(report)) => report.sender,
+        Ok(Message::FdNotification(report)) => report.sender,
+        _ => None,
+    };
+    named.is_some_and(|named| named != user)
 }
 
 /// Whether a recipient has nothing more to report.
@@ -350,7 +360,7 @@ impl State {
         let part = if (completed && !communication.wants_reports) || !has_reader {
             // 12.2.2.1: a completion that nobody asked for is only recorded.
             None
-        } else if communication.aggregate {
+        } else if communication.aggregate || names_another(&part, user) {
             // Among several notifications, only this element tells whose each is.
             Some(mbcast_signalling::set_sender(&part, user)?)
         } else {

@@ -208,8 +208,18 @@ impl Session {
             Method::Bye => {
                 let reason = request.headers().get("Reason").map(str::to_owned);
                 request.respond(Response::new(200));
-                self.declined
-                    .extend(self.members.get(&leg).map(|member| member.user.clone()));
+                let legs_of = |user: &Id| {
+                    self.members
+                        .values()
+                        .filter(|member| member.user == *user)
+                        .count()
+                };
+                let last = self
+                    .members
+                    .get(&leg)
+                    .map(|member| member.user.clone())
+                    .filter(|user| legs_of(user) == 1);
+                self.declined.extend(last);
                 return self.leave(leg, reason.as_deref());
             }
             Method::Info => self.handle_info(leg, &request),

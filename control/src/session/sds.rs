@@ -13,7 +13,6 @@ use mbcast_engine::{Chunk, Collect, EventKind, LegId, Oversize, Receipt, RelayCo
 use mbcast_signalling::{
     Body, DataPayload, Format, Message, Part, Payload, RequestType, Warning, mime,
 };
-use memchr::memmem;
 use parking_lot::RwLock;
 
 use super::run::{Input, Session};
@@ -60,21 +59,24 @@ pub(super) struct Messages {
     halves: HashMap<LegId, Part>,
 }
 
-/// From the start of a multipart body: its first part, and the most that its second part's payloads can hold.
-fn peek<'a>(content_type: &str, start: &'a [u8]) -> Option<(&'a [u8], u64)> {
-    let delimiter = format!("\r\n--{}", mime::parameter(content_type, "boundary")?);
-    let after_headers = |part: &'a [u8]| Some(&part[memmem::find(part, b"\r\n\r\n")? + 4..]);
-    let first = after_headers(start)?;
-    let (signalling, rest) = first.split_at(memmem::find(first, delimiter.as_bytes())?);
+/// From the start of a body, read as recipients will read it: the sender that it names, and the
+/// most that its payloads can hold. `None` unless it begins with short data's two parts.
+fn peek(content_type: &str, start: &[u8]) -> Option<(String, u64)> {
+    let start = Bytes::copy_from_slice(&start[..start.len().min(ENVELOPE_BYTES as usize)]);
+    let body = Body::parse(content_type, &start).ok()?;
+    let [signalling, payload, ..] = &body.parts[..] else {
+        return None;
+    };
+    let Ok(Message::Sds(sds)) = Message::decode(&signalling.data) else {
+        return None;
+    };
     // TS 24.282 15.1.4: the message type, the number of payloads, and the first one's tag and length.
-    match *after_headers(rest)? {
-        [3, 1, 0x78, high, low, ..] => Some((
-            signalling,
-            u64::from(u16::from_be_bytes([high, low])).saturating_sub(1),
-        )),
-        [3, count, ..] => Some((signalling, u64::from(count) * u64::from(u16::MAX))),
-        _ => None,
-    }
+    let size = match payload.data[..] {
+        [3, 1, 0x78, high, low, ..] => u64::from(u16::from_be_bytes([high, low])).saturating_sub(1),
+        [3, count, ..] => u64::from(count) * u64::from(u16::MAX),
+        _ => return None,
+    };
+    (signalling.is(mime::SIGNALLING) && payload.is(mime::PAYLOAD)).then_some((sds.sender?, size))
 }
 
 impl Messages {
@@ -93,12 +95,15 @@ impl Messages {
     pub(super) fn configure(&self, relay: RelayConfig) -> RelayConfig {
         let senders = self.senders.clone();
         (relay.collect(Collect::Messages).confirm(true))
-            .max_message(self.size_limit.saturating_add(ENVELOPE_BYTES), Oversize::Forbidden)
+            .max_message(
+                self.size_limit.saturating_add(ENVELOPE_BYTES),
+                Oversize::Forbidden,
+            )
             .forward_if(move |leg, content_type: &str, start: &[u8]| {
                 let sender = senders.read().get(&leg).cloned();
-                peek(content_type, start).zip(sender).is_some_and(|((signalling, size), (user, limit))| {
-                    size <= limit && matches!(Message::decode(signalling), Ok(Message::Sds(sds)) if sds.sender.as_deref() == Some(&user))
-                })
+                peek(content_type, start)
+                    .zip(sender)
+                    .is_some_and(|((named, size), (user, limit))| named == *user && size <= limit)
             })
     }
 
@@ -475,5 +480,44 @@ impl Session {
                 .into_iter()
                 .for_each(|serial| state.release_held(now, serial, None))
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mbcast_signalling::{Ids, SdsSignalling};
+
+    use super::*;
+
+    fn signalling(sender: &str) -> Part {
+        let mut sds = SdsSignalling::new(1, Ids::random());
+        sds.sender = Some(sender.into());
+        Part::of(&Message::from(sds))
+    }
+
+    #[test]
+    fn a_peek_sees_the_sender_that_recipients_will_see() {
+        let payload =
+            Part::of(&DataPayload::new(vec![Payload::text(&"x".repeat(9000)).unwrap()]).unwrap());
+        let peek_at = |parts: &[Part]| {
+            let (content_type, body) = parts
+                .iter()
+                .cloned()
+                .fold(Body::default(), Body::with_part)
+                .encode();
+            peek(&content_type, &body[..1000])
+        };
+        assert_eq!(
+            peek_at(&[signalling("sip:a@x"), payload.clone()]),
+            Some(("sip:a@x".into(), 9000))
+        );
+        let decoys = [
+            Part::new("text/plain", signalling("sip:a@x").data),
+            Part::new("text/plain", &b"\x03\x01\x78\0\x02"[..]),
+        ];
+        assert_eq!(
+            peek_at(&[&decoys[..], &[signalling("sip:b@x"), payload]].concat()),
+            None
+        );
     }
 }

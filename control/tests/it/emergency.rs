@@ -251,3 +251,20 @@ async fn an_operator_ends_an_emergency() {
         (Urgency::Normal, 0)
     );
 }
+
+#[tokio::test]
+async fn cancelling_what_was_never_raised_needs_a_right_and_tells_nobody() {
+    let site = Site::start(|config| config.users[0].rights = mbcast_control::Rights::none()).await;
+    let [a, b, mut c] = site.crew(["a", "b", "c"]).await;
+    assert_eq!(
+        indicate(&a, |info| info.emergency = Some(false)).await,
+        (403, 0)
+    );
+    assert_eq!(
+        indicate(&b, |info| (info.emergency, info.alert) =
+            (Some(false), Some(false)))
+        .await,
+        (200, 0)
+    );
+    c.assert_idle().await;
+}

@@ -20,7 +20,7 @@ async fn deposited(site: &Site, name: &str) -> usize {
 }
 
 #[tokio::test]
-async fn a_lossless_group_keeps_a_message_for_each_member_who_is_not_there() {
+async fn a_lossless_group_keeps_a_message_for_each_member() {
     let site = Site::start(|config| config.groups[0].lossless = true).await;
     let [mut a] = site.crew(["a"]).await;
     let alone = group_text("nobody is affiliated");
@@ -34,7 +34,7 @@ async fn a_lossless_group_keeps_a_message_for_each_member_who_is_not_there() {
             .await,
         (202, 232)
     );
-    for (name, count) in [("a", 0), ("b", 1), ("c", 2), ("d", 3), ("e", 0)] {
+    for (name, count) in [("a", 0), ("b", 2), ("c", 2), ("d", 3), ("e", 0)] {
         assert_eq!(deposited(&site, name).await, count, "{name}");
     }
     c.assert_idle().await;
@@ -74,4 +74,25 @@ async fn a_user_chooses_what_else_is_kept() {
     for (name, count) in [("a", 1), ("b", 1), ("c", 0)] {
         assert_eq!(deposited(&site, name).await, count, "{name}");
     }
+}
+
+#[tokio::test]
+async fn a_removed_users_token_opens_no_account() {
+    let site = Site::start(|_| {}).await;
+    site.admin("PUT /users/sip:f@x.example", serde_json::json!({}))
+        .await;
+    assert_eq!(deposited(&site, "f").await, 0);
+    site.admin("DELETE /users/sip:f@x.example", serde_json::Value::Null)
+        .await;
+    let url = format!(
+        "http://{}/nms/v1/mcdata/{}/changes",
+        site.store.local_addr(),
+        id("f")
+    );
+    assert_eq!(
+        http("GET", &url, Some(&site.token("f")), "", Vec::new())
+            .await
+            .0,
+        403
+    );
 }

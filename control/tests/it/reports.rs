@@ -244,3 +244,20 @@ async fn retention_removes_history_but_not_what_is_still_owed() {
     );
     assert_eq!(text_of(&c.come_back(&site).await.receive().await), "owed");
 }
+
+#[tokio::test]
+async fn nobody_reports_in_anothers_name() {
+    let site = Site::start(|config| config.groups[0].aggregate = false).await;
+    let [mut a, b, c] = site.crew(["a", "b", "c"]).await;
+    let sent = group_text("roll call");
+    a.sds(&sent).await;
+    let mut forged = Notification::new(Read, 1, ids_of(&sent));
+    forged.sender = Some(c.id.clone());
+    b.sds(
+        &Body::default()
+            .with(&Message::from(forged))
+            .with(&ResourceList::new([&a.id])),
+    )
+    .await;
+    assert_eq!(notifications(&a.receive().await), [(id("b"), Read)]);
+}
