@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use mbcast_signalling::{Body, DataPayload, Info, Location, MbmsUsage, Message, RequestType};
+use mbcast_signalling::{Body, DataPayload, Info, Location, MbmsUsage, Message, RequestType, mime};
 use mbcast_sip::{Incoming, Method, Response};
 
 use crate::client::Shared;
@@ -127,6 +127,15 @@ impl Shared {
             }
             Message::Fd(_) => return self.file_offered(body).await,
             Message::SdsNotification(_) | Message::FdNotification(_) => {
+                // A lone notification is relayed as it was written (12.2.3), so only the server's
+                // word on who sent it counts.
+                let mut body = body;
+                if let Some(notifier) = &info.calling_user
+                    && body.parts_of(mime::SIGNALLING).count() == 1
+                    && let Some(part) = body.parts.iter_mut().find(|part| part.is(mime::SIGNALLING))
+                {
+                    part.data = mbcast_signalling::set_sender(&part.data, notifier)?;
+                }
                 self.reported(info.calling_user.as_deref(), &body).await?
             }
             Message::FdNetworkNotification(gone) => {

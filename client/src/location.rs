@@ -30,6 +30,14 @@ impl Shared {
         }
     }
 
+    /// Says again where the client is, once, to a server that may have forgotten.
+    pub(crate) fn repeat_location(&self, flow: &mbcast_sip::Flow) {
+        let known = self.state.lock().location.clone();
+        if let Some(report) = known {
+            drop(self.endpoint.send(self.location_report(report), flow));
+        }
+    }
+
     fn location_report(&self, mut report: LocationReport) -> Request {
         report.emergency = self.state.lock().in_emergency;
         self.message(

@@ -119,7 +119,7 @@ impl Shared {
         outcome
     }
 
-    async fn restore(&self, flow: &Flow) -> Result<Duration, Error> {
+    pub(crate) async fn restore(&self, flow: &Flow) -> Result<Duration, Error> {
         self.state.lock().log_on.entity_tag = None;
         let lifetime = self.authorise(flow, true).await?;
         let wanted = {

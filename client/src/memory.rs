@@ -6,6 +6,7 @@ use std::hash::Hash;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use crate::Error;
@@ -48,6 +49,12 @@ impl<K: Copy + Eq + Hash, V: Default> Recent<K, V> {
     }
 }
 
+/// What a message is remembered by. Senders choose Message IDs, so one must not hide another's.
+pub(crate) fn key(sender: &str, message: Uuid) -> Uuid {
+    let digest = Sha256::new().chain_update(message).chain_update(sender);
+    Uuid::from_bytes(digest.finalize().as_chunks().0[0])
+}
+
 /// The messages and files that the user has been given, so that none is given twice.
 #[derive(Default)]
 pub(crate) struct Shown {
@@ -55,7 +62,7 @@ pub(crate) struct Shown {
     journal: Option<Box<Journal>>,
 }
 
-/// A file of 16-byte Message IDs, oldest first.
+/// A file of 16-byte keys, oldest first.
 struct Journal {
     path: PathBuf,
     file: File,

@@ -121,7 +121,15 @@ impl Shared {
             loop {
                 let link = self.link().await?;
                 match self.endpoint.send(request.clone(), &link.flow).await {
-                    Ok(response) if known && is_unknown_user(&response) => known = false,
+                    Ok(response) if known && is_unknown_user(&response) => {
+                        // The warning may as well be about the recipient, so the connection and
+                        // its sessions are kept.
+                        known = false;
+                        if Box::pin(self.restore(&link.flow)).await.is_ok() {
+                            self.repeat_location(&link.flow);
+                            continue;
+                        }
+                    }
                     Ok(response) => return Ok(response),
                     Err(error) if is_lost(&error) => {}
                     Err(error) => return Err(Error::sip(error)),

@@ -309,11 +309,7 @@ impl Download {
         let (shared, offer) = (self.shared.clone(), self.offer.clone());
         let mut reception = Reception::default();
         if let Ok(file) = &outcome {
-            shared
-                .state
-                .lock()
-                .shown
-                .insert(offer.signalling.ids.message);
+            shared.state.lock().shown.insert(offer.key());
             (reception.success, reception.broadcast_bytes) = (true, file.broadcast_bytes);
             (reception.recovered_bytes, reception.repaired_bytes) =
                 (file.recovered_bytes, file.repaired_bytes);

@@ -45,6 +45,10 @@ impl FileOffer {
         self.signalling.metadata.as_ref()?.size
     }
 
+    pub(super) fn key(&self) -> uuid::Uuid {
+        crate::memory::key(&self.origin.sender, self.signalling.ids.message)
+    }
+
     pub(crate) fn read(config: &Config, body: Body) -> Result<Self, Error> {
         let Some(Message::Fd(mut signalling)) = body.get()? else {
             return Err(Error::protocol("the file offer has no signalling part"));
@@ -159,9 +163,9 @@ impl Shared {
         let (done, under_way, new) = {
             let mut state = self.state.lock();
             (
-                state.shown.contains(message),
+                state.shown.contains(offer.key()),
                 state.downloads.contains_key(&message),
-                state.offered.entry(message).1,
+                state.offered.entry(offer.key()).1,
             )
         };
         if done {

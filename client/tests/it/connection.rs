@@ -56,13 +56,15 @@ async fn a_lost_connection_is_restored_with_its_affiliations_and_its_request() {
 }
 
 #[tokio::test]
-async fn a_server_that_forgot_the_user_gets_one_new_log_on() {
+async fn a_server_that_forgot_the_user_gets_one_new_log_on_over_the_same_connection() {
     let mut script = Script::start().await;
     let (client, _events) = script.connect(script.config()).await;
     let (to, sds) = (Envelope::user(PEER), Sds::text("hi").unwrap());
     let (outcome, ()) = tokio::join!(client.send_sds(&to, &sds), async {
+        let first = script.flow.as_ref().unwrap().connection();
         script.answer(Method::Message, warning(Warning::W141)).await;
         script.log_on().await;
+        assert_eq!(script.flow.as_ref().unwrap().connection(), first);
         script.answer(Method::Message, warning(Warning::W141)).await;
     });
     assert_eq!(outcome.unwrap_err().warning_code(), Some(141));

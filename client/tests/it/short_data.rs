@@ -186,3 +186,30 @@ async fn reports_add_up_across_messages_and_repeats_count_once() {
         [["a"], ["c"]]
     );
 }
+
+#[tokio::test]
+async fn a_member_cannot_report_in_anothers_name() {
+    let mut script = Script::start().await;
+    let (_client, mut events) = script.connect(script.config()).await;
+    let mut notification = Notification::new(Delivered, 0, Ids::random());
+    notification.sender = Some("sip:carol@x".into());
+    let body = Body::new()
+        .with(&from_peer(RequestType::GroupSds))
+        .with(&Message::from(notification));
+    assert_eq!(script.send(&body).await, 200);
+    let report = event!(events, Event::Report(report) => report);
+    assert_eq!(report.aggregate.delivered_list, [PEER]);
+}
+
+#[tokio::test]
+async fn a_copied_message_id_hides_no_other_senders_message() {
+    let mut script = Script::start().await;
+    let (_client, mut events) = script.connect(script.config()).await;
+    let same = signalling(None);
+    for sender in ["sip:carol@x", PEER] {
+        let mut info = from_peer(RequestType::GroupSds);
+        info.calling_user = Some(sender.into());
+        assert_eq!(script.send(&short_data(&same, "hi").with(&info)).await, 200);
+        assert_eq!(event!(events, Event::Sds(sds) => sds).origin.sender, sender);
+    }
+}
