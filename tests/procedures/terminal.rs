@@ -180,6 +180,31 @@ async fn application_data_goes_to_its_program_and_is_not_shown() {
 }
 
 #[tokio::test]
+async fn application_data_that_is_queued_at_exit_still_reaches_its_program() {
+    let system = System::start(|_| ()).await;
+    let program = system.folder.path().join("program");
+    std::fs::write(&program, "#!/bin/sh\ncat >> got\n").unwrap();
+    std::fs::set_permissions(&program, std::fs::Permissions::from_mode(0o755)).unwrap();
+    let listen = "listen --state state --app 7=./program";
+    let briefly = format!("{listen} --timeout 100ms");
+    system.run("bob", &briefly, 0).await;
+    for text in ["a", "b", "c"] {
+        let send = format!("sds --to @bob --app 7 {text}");
+        system.run("ann", &send, 0).await;
+    }
+    system.run("bob", &format!("{listen} --count 1"), 0).await;
+    let got = || std::fs::read_to_string(system.folder.path().join("got")).unwrap();
+    // What that run had not taken yet is still with the server.
+    soon(async {
+        while got().len() < 3 {
+            system.run("bob", &briefly, 0).await;
+        }
+    })
+    .await;
+    assert_eq!(got(), "abc");
+}
+
+#[tokio::test]
 async fn a_session_sends_each_line_and_shows_the_answers() {
     let system = System::start(|_| ()).await;
     let [mut bob] = system.members(["bob"]).await;

@@ -90,6 +90,12 @@ impl Runner {
         }
     }
 
+    /// Waits for room, for when the server can no longer be asked to resend.
+    pub(super) async fn hand_over_in_turn(&self, sds: ReceivedSds) {
+        // The worker ends only once the queue is dropped.
+        let _ = self.queue.send(sds).await;
+    }
+
     /// Waits until the programs have had all that was handed over.
     pub(super) async fn finish(self) {
         drop(self.queue);

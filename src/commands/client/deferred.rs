@@ -37,6 +37,7 @@ impl Job for Args {
             client,
             events,
             output,
+            ..
         }: &mut Terminal,
     ) -> Result<(), Failure> {
         let mut offers = client.deferred_files().await?;

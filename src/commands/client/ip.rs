@@ -61,6 +61,7 @@ impl Job for Args {
             client,
             events,
             output,
+            ..
         }: &mut Terminal,
     ) -> Result<(), Failure> {
         let mut tunnels = JoinSet::new();

@@ -7,7 +7,7 @@ use mbcast_client::signalling::{EntryState, ReleaseKind, Subject};
 use mbcast_client::{Config, Downlink, Event, Loss};
 use serde_json::json;
 
-use super::application::{Program, Runner, parse_program};
+use super::application::{Program, parse_program};
 use super::{Job, Terminal};
 use crate::failure::Failure;
 use crate::units::{parse_duration, parse_percent};
@@ -92,21 +92,23 @@ impl Job for Args {
         Ok(())
     }
 
+    fn programs(&self) -> Vec<Program> {
+        self.app.clone()
+    }
+
     async fn run(self, terminal: &mut Terminal) -> Result<(), Failure> {
         self.announce(terminal).await?;
-        let programs = Runner::start(&terminal.client, self.app.clone());
         let mut received = 0;
         let listening = async {
             while Some(received) != self.count
                 && let Some(event) = terminal.events.recv().await
             {
                 terminal.output.event(&event)?;
-                received += u64::from(self.react(terminal, &programs, event));
+                received += u64::from(self.react(terminal, event));
             }
             Ok::<_, Failure>(())
         };
         let outcome = tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), listening).await;
-        programs.finish().await;
         match (outcome, self.count) {
             (Ok(outcome), _) => outcome,
             (Err(_), Some(count)) => Err(Failure::job(format!(
@@ -152,7 +154,13 @@ impl Args {
     }
 
     /// Says whether the event counts towards `--count`.
-    fn react(&self, Terminal { client, .. }: &Terminal, programs: &Runner, event: Event) -> bool {
+    fn react(
+        &self,
+        Terminal {
+            client, programs, ..
+        }: &Terminal,
+        event: Event,
+    ) -> bool {
         let (client, answer) = (client.clone(), self.files);
         match event {
             Event::Sds(_) | Event::FileReceived(_) | Event::Emergency(_) => return true,

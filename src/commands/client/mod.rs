@@ -14,8 +14,9 @@ mod reports;
 mod sds;
 mod store;
 
-use mbcast_client::{Client, Config, Events};
+use mbcast_client::{Client, Config, Event, Events};
 
+use self::application::{Program, Runner};
 use self::connection::Connection;
 use self::output::Output;
 use crate::failure::Failure;
@@ -55,6 +56,7 @@ struct Terminal {
     client: Client,
     events: Events,
     output: Output,
+    programs: Runner,
 }
 
 /// What each subcommand does before and after logging on.
@@ -65,6 +67,11 @@ trait Job {
     /// Checks the arguments, and sets what the job needs.
     fn configure(&mut self, _config: &mut Config) -> Result<(), Failure> {
         Ok(())
+    }
+
+    /// The programs that take data for applications.
+    fn programs(&self) -> Vec<Program> {
+        Vec::new()
     }
 
     async fn run(self, terminal: &mut Terminal) -> Result<(), Failure>;
@@ -95,7 +102,9 @@ async fn perform<J: Job>(
     let stays_logged_on = config.state_dir.is_some();
     let (client, events) = connection.connect(config).await?;
     let stop = stop_signal()?;
+    let programs = job.programs();
     let mut terminal = Terminal {
+        programs: Runner::start(&client, programs.clone()),
         client,
         events,
         output,
@@ -108,13 +117,29 @@ async fn perform<J: Job>(
         outcome = work => outcome,
         () = stop => if J::RUNS_UNTIL_STOPPED { Ok(()) } else { Err(Failure::job("interrupted")) },
     };
-    match stays_logged_on {
-        true => terminal.client.close().await,
-        false => terminal.client.log_off().await,
+    let stop = stop_signal()?;
+    tokio::select! {
+        left = terminal.leave(stays_logged_on, programs) => left.and(outcome),
+        () = stop => Err(Failure::job("interrupted")),
     }
-    // Whatever is still queued has been confirmed to the server, so it must be shown.
-    while let Some(event) = terminal.events.recv().await {
-        output.event(&event)?;
+}
+
+impl Terminal {
+    async fn leave(mut self, stays_logged_on: bool, programs: Vec<Program>) -> Result<(), Failure> {
+        self.programs.finish().await;
+        match stays_logged_on {
+            true => self.client.close().await,
+            false => self.client.log_off().await,
+        }
+        // Whatever is still queued has been confirmed to the server, so it must be shown or handed over.
+        let programs = Runner::start(&self.client, programs);
+        while let Some(event) = self.events.recv().await {
+            match event {
+                Event::ApplicationData(sds) => programs.hand_over_in_turn(sds).await,
+                event => self.output.event(&event)?,
+            }
+        }
+        programs.finish().await;
+        Ok(())
     }
-    outcome
 }
