@@ -128,6 +128,11 @@ impl Upload {
         self.files.url_of(self.id)
     }
 
+    /// The media type that it will have.
+    pub fn content_type(&self) -> &str {
+        &self.file.content_type
+    }
+
     /// Appends `bytes`, waiting while the disk is behind. If this is cancelled, the upload fails.
     pub async fn write(&mut self, bytes: Bytes) -> Result<(), Error> {
         if let Some(failure) = &self.failure {

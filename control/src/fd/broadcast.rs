@@ -5,8 +5,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::TryStreamExt;
-use mbcast_content_store::FileInfo;
+use mbcast_content_store::{FileInfo, Upload};
 use mbcast_signalling::{Info, MbmsDownload, Part, mime};
 use mbcast_xmb::{
     AnnouncementMode, Client, Feature, Features, FileEntry, FileFec, FilesSession, IngestMode,
@@ -17,6 +18,7 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::pipe::Pipe;
 use super::{Coverage, Ingest};
 use crate::id::Id;
 use crate::node::Node;
@@ -28,8 +30,18 @@ const SETUP: Duration = Duration::from_secs(5);
 const PUSH_BYTES_PER_SECOND: f64 = 5e6;
 /// A session lasts this many times the file's bare time on air, which covers any FEC, and a minute more.
 const AIR_TIME_MARGIN: u32 = 4;
+/// A session allows this rate, and a minute more, for a file that is still arriving. A push gives up sooner.
+const ARRIVAL_BYTES_PER_SECOND: u64 = 32_000;
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+pub(super) type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// What a session has to know of its file.
+struct Outline<'a> {
+    url: &'a str,
+    size: u64,
+    /// How long it may take until the file is whole.
+    arrival: Duration,
+}
 
 pub(super) struct Broadcaster {
     client: Client,
@@ -137,6 +149,8 @@ pub(crate) struct Transfer {
     session: SessionId,
     notifications: mpsc::Receiver<Notification>,
     push_url: String,
+    /// The push, if it began while the file was arriving.
+    pipe: Option<Pipe>,
     air_time: Duration,
     /// What the offer carries so that recipients find the broadcast.
     parts: Vec<Part>,
@@ -150,6 +164,62 @@ impl Transfer {
     pub(crate) async fn prepare(
         node: &Arc<Node>,
         file: &FileInfo,
+        urgency: Urgency,
+        coverage: &Coverage,
+    ) -> Option<Self> {
+        let outline = Outline {
+            url: &file.url,
+            size: file.size,
+            arrival: Duration::ZERO,
+        };
+        Self::open(node, &outline, urgency, coverage).await
+    }
+
+    /// Begins to push a file of `size` bytes that has yet to arrive. Also `None` with pull ingest.
+    pub(crate) async fn prepare_ahead(
+        node: &Arc<Node>,
+        upload: &Upload,
+        size: u64,
+        urgency: Urgency,
+        coverage: &Coverage,
+    ) -> Option<Self> {
+        if size == 0 || node.config.files.ingest != Ingest::Push {
+            return None;
+        }
+        let (url, content_type) = (upload.url(), upload.content_type().to_owned());
+        let outline = Outline {
+            url: &url,
+            size,
+            arrival: Duration::from_secs(60 + size / ARRIVAL_BYTES_PER_SECOND),
+        };
+        let mut transfer = Self::open(node, &outline, urgency, coverage).await?;
+        let (client, push_url) = (transfer.client.clone(), transfer.push_url.clone());
+        transfer.pipe = Some(Pipe::open(size, |body| async move {
+            client
+                .push(&push_url, split_url(&url).1, &content_type, size, body)
+                .await
+        }));
+        Some(transfer)
+    }
+
+    /// Pushes the next bytes of an arriving file. `None` if the BM-SC takes no more, which ends the session.
+    pub(crate) async fn forward(mut self, bytes: Bytes) -> Option<Self> {
+        if let Err(error) = self.pipe.as_mut()?.write(bytes).await {
+            tracing::warn!(%error, "the BM-SC took no more of a file, which is pushed again once whole");
+            self.node.metrics.fault("xmb_transfer");
+            return None;
+        }
+        Some(self)
+    }
+
+    /// Whether a push that began ahead can still be completed.
+    pub(crate) fn is_forwarding(&self) -> bool {
+        self.pipe.as_ref().is_some_and(Pipe::is_open)
+    }
+
+    async fn open(
+        node: &Arc<Node>,
+        file: &Outline<'_>,
         urgency: Urgency,
         coverage: &Coverage,
     ) -> Option<Self> {
@@ -182,7 +252,7 @@ impl Transfer {
     async fn create(
         node: &Arc<Node>,
         broadcaster: &Broadcaster,
-        file: &FileInfo,
+        file: &Outline<'_>,
         urgency: Urgency,
         coverage: &Coverage,
     ) -> Result<Self, Failure> {
@@ -208,6 +278,7 @@ impl Transfer {
             session,
             notifications,
             push_url: String::new(),
+            pipe: None,
             air_time,
             parts: Vec::new(),
             listeners: coverage
@@ -222,7 +293,8 @@ impl Transfer {
         let start_within = config.answer_wait
             + SETUP
             + Duration::from_secs_f64(file.size as f64 / PUSH_BYTES_PER_SECOND);
-        let wanted = describe(node, file, urgency, coverage, start_within + air_time);
+        let lifetime = file.arrival + start_within + air_time;
+        let wanted = describe(node, file.url, urgency, coverage, lifetime);
         let granted = transfer.client.patch_session(session, &wanted).await?;
         let files = granted.files_session.unwrap_or_default();
         if config.ingest == Ingest::Push {
@@ -233,7 +305,7 @@ impl Transfer {
             .sa_file(&files.sa_file_url.ok_or("the session has no sa-file-url")?)
             .await?;
 
-        let mut download = MbmsDownload::new(service_id, &file.url);
+        let mut download = MbmsDownload::new(service_id, file.url);
         download.tmgi = granted
             .mc_extension
             .and_then(|extension| extension.tmgi?.parse().ok());
@@ -291,7 +363,7 @@ impl Transfer {
 
     /// Runs the broadcast, after sending the offer if that is `held` back.
     ///
-    /// TS 23.282 7.5.2.10.2, note 2: the BM-SC gets the file only once the members have answered.
+    /// TS 23.282 7.5.2.10.2, note 2: the BM-SC has the whole file only once the members have answered.
     pub(crate) async fn run(
         mut self,
         serial: Serial,
@@ -336,7 +408,14 @@ impl Transfer {
         entry
     }
 
-    async fn send(&mut self, serial: Serial, file: &FileInfo) -> Result<(), Failure> {
+    /// Lets the BM-SC have the whole file.
+    async fn ingest(&mut self, file: &FileInfo) -> Result<(), Failure> {
+        if let Some(pipe) = self.pipe.take() {
+            match pipe.finish().await {
+                Ok(()) => return Ok(()),
+                Err(error) => tracing::warn!(%error, "a push broke off, and is made again"),
+            }
+        }
         let store = self
             .node
             .content
@@ -360,6 +439,11 @@ impl Transfer {
                 )
                 .await?;
         }
+        Ok(())
+    }
+
+    async fn send(&mut self, serial: Serial, file: &FileInfo) -> Result<(), Failure> {
+        self.ingest(file).await?;
         while let Some(notification) = self.notifications.recv().await {
             match notification.message_name.as_str() {
                 message::FILE_SENT => break,
@@ -402,7 +486,7 @@ fn split_url(url: &str) -> (&str, &str) {
 
 fn describe(
     node: &Node,
-    file: &FileInfo,
+    url: &str,
     urgency: Urgency,
     coverage: &Coverage,
     lifetime: Duration,
@@ -421,7 +505,7 @@ fn describe(
     } else {
         IngestMode::Push
     });
-    files.display_base_url = Some(split_url(&file.url).0.into());
+    files.display_base_url = Some(split_url(url).0.into());
     let mut session = Session::default();
     // A second early, so that a BM-SC whose clock is a little behind starts at once.
     session.session_start = Some(now.seconds().saturating_sub(1));

@@ -4,6 +4,7 @@ mod availability;
 mod broadcast;
 mod config;
 mod offer;
+mod pipe;
 mod planning;
 mod policy;
 mod termination;

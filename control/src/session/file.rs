@@ -49,8 +49,10 @@ pub(super) struct Spool {
     /// The offer's mcdata-info and parts, as the store's file is offered later.
     stored_form: (Info, Vec<Part>),
     deposits: Vec<Id>,
-    /// If it is a broadcast, the file goes to an MBMS user service once whole, and nobody is invited.
+    /// If it is a broadcast, the file goes to an MBMS user service, and nobody is invited.
     pub(super) coverage: Coverage,
+    /// That service's session, while the file is pushed to it as it arrives.
+    transfer: Option<Transfer>,
     upload: Option<Upload>,
     received: u64,
     /// The MSRP Message-ID of the first chunk.
@@ -137,6 +139,8 @@ impl Spool {
             .await?;
         node.files
             .record(&offer, metadata.size.unwrap_or_default(), &coverage, false);
+        let size = metadata.size.unwrap_or_default();
+        let transfer = Transfer::prepare_ahead(node, &upload, size, offer.urgency, &coverage).await;
         let (upload, received, name, file, last_heard) = (Some(upload), 0, None, None, None);
         Ok(Self {
             offer,
@@ -146,6 +150,7 @@ impl Spool {
             stored_form,
             deposits,
             coverage,
+            transfer,
             upload,
             received,
             name,
@@ -191,7 +196,10 @@ impl Spool {
             }
         };
         self.received += chunk.body.len() as u64;
-        upload.write(chunk.body).await.map_err(status)?;
+        upload.write(chunk.body.clone()).await.map_err(status)?;
+        if let Some(transfer) = self.transfer.take() {
+            self.transfer = transfer.forward(chunk.body).await;
+        }
         if let Some((upload, store)) = self
             .upload
             .take_if(|_| chunk.end == End::Complete)
@@ -227,12 +235,16 @@ impl Spool {
     pub(super) async fn hand_over(self, node: &Arc<Node>) {
         let serial = self.offer.serial;
         let Some(file) = self.file else {
+            drop(self.transfer);
             if fd::close(node, serial, Ending::Removed).await.is_err() {
                 node.metrics.fault("storage");
             }
             return;
         };
-        let transfer = Transfer::prepare(node, &file, self.offer.urgency, &self.coverage).await;
+        let transfer = match self.transfer.filter(Transfer::is_forwarding) {
+            None => Transfer::prepare(node, &file, self.offer.urgency, &self.coverage).await,
+            ahead => ahead,
+        };
         node.files
             .record(&self.offer, file.size, &self.coverage, transfer.is_some());
         let (info, parts) = self.stored_form;

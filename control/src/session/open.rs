@@ -214,9 +214,12 @@ async fn build(
     let source = ciphered
         .clone()
         .map_or::<Arc<dyn Source>, _>(relay.clone(), |ciphered| ciphered);
+    let handed_on = spool
+        .as_ref()
+        .is_some_and(|spool| spool.coverage.is_broadcast());
     let mapping = group
         .as_ref()
-        .filter(|_| for_all && carrier != Carrier::Standalone)
+        .filter(|_| for_all && carrier != Carrier::Standalone && !handed_on)
         .and_then(|group| {
             let reports = inbox.clone();
             node.mbms.map(group, &id, source, move |device, on| {
