@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use mbcast_engine::{BearerConfig, Destination, Engine};
-use mbcast_mb2::{BearerState, GcsAs};
+use mbcast_mb2::{BearerState, DownReason, GcsAs};
 use mbcast_signalling::{Ecgi, MbmsUsage};
 
 use super::routing::Session;
-use super::zone::{Up, Zone};
+use super::zone::{Up, Zone, cancellation};
 use super::{BearerStatus, MbmsConfig};
 use crate::clock::Time;
 use crate::id::Id;
@@ -113,6 +113,15 @@ impl Air {
         };
         let active = match state {
             BearerState::Up(active) => active,
+            BearerState::Down(reason @ DownReason::Dormant(tmgi)) => {
+                return self.announce_dormant(key, tmgi, reason.to_string());
+            }
+            // The announcement stands while the bearer that it promised is being started.
+            BearerState::Down(DownReason::Pending | DownReason::Activating)
+                if self.zones[&key].slots[index].promised.is_some() =>
+            {
+                return;
+            }
             BearerState::Down(reason) => return self.lower(key, index, reason.to_string()),
         };
         let slot = &self.zones[&key].slots[index];
@@ -131,10 +140,13 @@ impl Air {
                 return self.lower(key, index, format!("cannot send to the BM-SC: {error}"));
             }
         };
-        self.lower(key, index, String::new());
+        if slot.promised != Some(active.tmgi) {
+            self.lower(key, index, String::new());
+        }
 
         let devices = self.devices_in(key);
         if let Some(zone) = self.zones.get_mut(&key) {
+            zone.slots[index].promised = None;
             zone.slots[index].up = Some(Up::new(active, bearer, self.config.is_protected()));
             self.outbox.extend(
                 zone.announcement(&self.config, index)
@@ -147,17 +159,14 @@ impl Air {
         self.unmap_bearer(key, index);
         let devices = self.devices_in(key);
         if let Some(zone) = self.zones.get_mut(&key) {
-            zone.slots[index].problem = problem;
-            self.outbox.extend(
-                zone.slots[index]
-                    .up
-                    .take()
-                    .map(|up| (devices, up.cancellation())),
-            );
+            let slot = &mut zone.slots[index];
+            self.outbox
+                .extend(slot.tmgi().map(|tmgi| (devices, cancellation(tmgi))));
+            (slot.up, slot.promised, slot.problem) = (None, None, problem);
         }
     }
 
-    fn devices_in(&self, key: ZoneKey) -> Vec<DeviceId> {
+    pub(super) fn devices_in(&self, key: ZoneKey) -> Vec<DeviceId> {
         self.places
             .keys()
             .copied()
@@ -191,9 +200,13 @@ impl Air {
             return;
         }
         if let Some(zone) = before.and_then(|key| self.zones.get_mut(&key)) {
-            for up in zone.slots.iter_mut().filter_map(|slot| slot.up.as_mut()) {
-                up.listeners.remove(&device);
-                self.outbox.push((vec![device], up.cancellation()));
+            zone.seekers.remove(&device);
+            for slot in &mut zone.slots {
+                if let Some(up) = &mut slot.up {
+                    up.listeners.remove(&device);
+                }
+                self.outbox
+                    .extend(slot.tmgi().map(|tmgi| (vec![device], cancellation(tmgi))));
             }
         }
         self.deafen(device, |_| true);
@@ -210,6 +223,7 @@ impl Air {
             .zone_of(device)
             .and_then(|key| self.zones.get_mut(&key))
         {
+            zone.seekers.remove(&device);
             zone.slots
                 .iter_mut()
                 .filter_map(|slot| slot.up.as_mut())
@@ -225,6 +239,7 @@ impl Air {
         let Some(key) = self.zone_of(device) else {
             return;
         };
+        self.note_seeker(key, device, usage);
         for index in 0..self.zones[&key].slots.len() {
             let Some(up) = &self.zones[&key].slots[index].up else {
                 continue;
@@ -284,13 +299,17 @@ impl Air {
 
     /// Where a device would receive a file's broadcast. It is taken to be in coverage if it hears a
     /// bearer, or has given its area and there is no bearer there that it might have heard.
+    /// So is one that has reported on a bearer that is only announced.
     pub(super) fn coverage(&self, device: DeviceId) -> Option<Arc<[u16]>> {
         let zone = self
             .zone_of(device)
             .and_then(|key| self.zones.get(&key))
-            .filter(|zone| zone.anchor().is_some());
+            .filter(|zone| {
+                zone.anchor().is_some()
+                    || (zone.slots[0].promised.is_some() && zone.seekers.contains(&device))
+            });
         match (self.area_of(device), zone) {
-            (_, Some(zone)) if !zone.is_heard_by(device) => None,
+            (_, Some(zone)) if zone.anchor().is_some() && !zone.is_heard_by(device) => None,
             (Some(area), zone) => (zone.is_some() || self.config.dynamic).then(|| [area].into()),
             (None, zone) => Some(zone?.areas[..].into()),
         }

@@ -20,6 +20,8 @@ pub struct MbmsConfig {
     pub service_areas: Vec<u16>,
     /// Further sets of service areas, each with a pre-established bearer of its own.
     pub more_areas: Vec<Vec<u16>>,
+    /// Whether the bearers of those areas are only announced at start, and active while a session needs them.
+    pub announce_first: bool,
     /// Whether other areas get a bearer while a session has enough members there.
     pub dynamic: bool,
     /// How many of a session's devices have to report themselves in an area for that.
@@ -62,6 +64,7 @@ impl Default for MbmsConfig {
             bearer: true,
             service_areas: vec![1],
             more_areas: Vec::new(),
+            announce_first: false,
             dynamic: true,
             dynamic_devices: 3,
             idle: Duration::from_secs(30),

@@ -3,6 +3,7 @@
 
 mod air;
 mod config;
+mod dormancy;
 mod offers;
 mod routing;
 mod source;
@@ -34,7 +35,7 @@ use crate::rules::{DeviceId, Event, Urgency};
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct BearerStatus {
-    /// Its TMGI in hexadecimal, while it is active.
+    /// Its TMGI in hexadecimal, while it is announced.
     pub tmgi: Option<String>,
     /// Whether it is up.
     pub active: bool,

@@ -24,6 +24,9 @@ struct Presence {
     /// Its devices there, and those of them that hear the general purpose subchannel.
     devices: usize,
     listeners: usize,
+    /// Those that have reported the area, and those that have reported on its announced bearer.
+    located: usize,
+    seekers: usize,
     route: Option<(Subchannel, Arc<Attachment>)>,
     reason: &'static str,
 }
@@ -198,18 +201,22 @@ impl Air {
 
     fn count(&mut self, index: usize) {
         let mut areas = std::mem::take(&mut self.sessions[index].areas);
-        areas
-            .values_mut()
-            .for_each(|presence| (presence.devices, presence.listeners) = (0, 0));
+        for presence in areas.values_mut() {
+            *presence = Presence {
+                route: presence.route.take(),
+                reason: presence.reason,
+                ..Presence::default()
+            };
+        }
         for &device in &self.sessions[index].members {
             if let Some(key) = self.zone_of(device).or_else(|| self.area_of(device)) {
                 let presence = areas.entry(key).or_default();
                 presence.devices += 1;
-                presence.listeners += usize::from(
-                    self.zones
-                        .get(&key)
-                        .is_some_and(|zone| zone.is_heard_by(device)),
-                );
+                presence.located += usize::from(self.area_of(device).is_some());
+                if let Some(zone) = self.zones.get(&key) {
+                    presence.listeners += usize::from(zone.is_heard_by(device));
+                    presence.seekers += usize::from(zone.seekers.contains(&device));
+                }
             }
         }
         self.sessions[index].areas = areas;
@@ -219,7 +226,11 @@ impl Air {
     fn route(&mut self, index: usize, key: ZoneKey, now: Time) -> &'static str {
         let session = &self.sessions[index];
         let Presence {
-            devices, listeners, ..
+            devices,
+            listeners,
+            located,
+            seekers,
+            ..
         } = session.areas[&key];
         let areas = self
             .zones
@@ -245,8 +256,21 @@ impl Air {
             return "the bearer is not up";
         };
         let mapped = session.subchannel(key);
-        if warrants_bearer || mapped.is_some() {
+        // 7.3.6.3.2.1: listening reports or location reports start a bearer that is only announced.
+        let wanted = if zone.may_sleep(&self.config) {
+            forced || seekers >= self.config.min_listeners || located >= self.config.dynamic_devices
+        } else {
+            warrants_bearer
+        };
+        if wanted || mapped.is_some() {
             zone.slots[0].last_wanted = now;
+        }
+        if zone.slots[0].dormant {
+            if !wanted {
+                return "too few devices for a bearer";
+            }
+            self.set_dormant(key, false);
+            return "the bearer is not up";
         }
         if zone.anchor().is_none() {
             return "the bearer is not up";
@@ -389,17 +413,26 @@ impl Air {
     }
 
     fn release_idle(&mut self, now: Time) {
-        let mut idle = Vec::new();
+        let (mut idle, mut unneeded) = (Vec::new(), Vec::new());
         for (&key, zone) in &mut self.zones {
-            let lasting = zone.standing || zone.slots.len() > 1 || zone.is_unmapping();
+            let busy = zone.slots.len() > 1 || zone.is_unmapping();
+            let (lasting, may_sleep) =
+                (zone.standing || busy, zone.may_sleep(&self.config) && !busy);
             for (index, slot) in zone.slots.iter_mut().enumerate().rev() {
                 if !slot.groups.is_empty() {
                     slot.last_wanted = now;
-                } else if now - slot.last_wanted > self.config.idle && (index > 0 || !lasting) {
-                    idle.push((key, index));
+                } else if now - slot.last_wanted > self.config.idle {
+                    if index > 0 || !lasting {
+                        idle.push((key, index));
+                    } else if may_sleep {
+                        unneeded.push(key);
+                    }
                 }
             }
         }
+        unneeded
+            .into_iter()
+            .for_each(|key| self.set_dormant(key, true));
         idle.into_iter()
             .for_each(|(key, index)| self.release(key, index));
     }

@@ -28,9 +28,20 @@ pub(super) struct Slot {
     pub(super) groups: Vec<Id>,
     pub(super) urgent: bool,
     pub(super) last_wanted: Time,
+    /// Whether only its TMGI is asked for just now.
+    pub(super) dormant: bool,
+    /// The TMGI under which it is announced while it is not up.
+    pub(super) promised: Option<mbcast_mb2::Tmgi>,
     pub(super) up: Option<Up>,
     /// Why it is not up.
     pub(super) problem: String,
+}
+
+impl Slot {
+    /// Its TMGI, if it is announced.
+    pub(super) fn tmgi(&self) -> Option<mbcast_mb2::Tmgi> {
+        self.up.as_ref().map(|up| up.active.tmgi).or(self.promised)
+    }
 }
 
 pub(super) struct Up {
@@ -59,20 +70,22 @@ impl Up {
         self.active.tmgi.to_bytes().into()
     }
 
-    /// A report may give a TMGI without its PLMN.
     pub(super) fn is_among(&self, tmgis: &[Tmgi]) -> bool {
-        tmgis
-            .iter()
-            .any(|other| self.active.tmgi.to_bytes().starts_with(other.as_bytes()))
+        is_among(self.active.tmgi, tmgis)
     }
+}
 
-    /// TS 24.282 19.2.2: an announcement without service areas cancels.
-    pub(super) fn cancellation(&self) -> Template {
-        Template::new(
-            Info::default(),
-            [Part::of(&MbmsUsage::from(Announcement::new(self.tmgi())))],
-        )
-    }
+/// A report may give a TMGI without its PLMN.
+pub(super) fn is_among(tmgi: mbcast_mb2::Tmgi, tmgis: &[Tmgi]) -> bool {
+    tmgis
+        .iter()
+        .any(|other| tmgi.to_bytes().starts_with(other.as_bytes()))
+}
+
+/// TS 24.282 19.2.2: an announcement without service areas cancels.
+pub(super) fn cancellation(tmgi: mbcast_mb2::Tmgi) -> Template {
+    let announcement = Announcement::new(tmgi.to_bytes().into());
+    Template::new(Info::default(), [Part::of(&MbmsUsage::from(announcement))])
 }
 
 /// Zones do not overlap, so a device is in at most one, and hears one Map for each group.
@@ -83,6 +96,8 @@ pub(super) struct Zone {
     pub(super) control: SocketAddr,
     /// The first has the general purpose subchannel, and lasts as long as the zone.
     pub(super) slots: Vec<Slot>,
+    /// If the first bearer is active only on demand, the devices that have reported on it.
+    pub(super) seekers: HashSet<DeviceId>,
     /// Unmaps still to be repeated, and how often.
     unmaps: Vec<(Id, Subchannel, u8)>,
     ssrc: u32,
@@ -103,6 +118,7 @@ impl Zone {
             standing,
             control,
             slots: Vec::new(),
+            seekers: HashSet::new(),
             unmaps: Vec::new(),
             ssrc: rand::random(),
         };
@@ -111,7 +127,13 @@ impl Zone {
             config.control_rate.is_none(),
             now,
         );
+        zone.slots[0].dormant = zone.may_sleep(config);
         zone
+    }
+
+    /// Whether its first bearer stays announced while it is not active.
+    pub(super) fn may_sleep(&self, config: &MbmsConfig) -> bool {
+        self.standing && config.announce_first
     }
 
     pub(super) fn add_slot(&mut self, rate: u32, carries_data: bool, now: Time) {
@@ -128,6 +150,8 @@ impl Zone {
             groups: Vec::new(),
             urgent: false,
             last_wanted: now,
+            dormant: false,
+            promised: None,
             up: None,
             problem,
         });
@@ -145,10 +169,13 @@ impl Zone {
             !slot.urgent,
         )
         .ok()?;
-        Some(BearerSpec::new(
-            ServiceArea::new(self.areas.clone()).ok()?,
-            Qos::new(config.qci, slot.rate).with_arp(arp),
-        ))
+        Some(
+            BearerSpec::new(
+                ServiceArea::new(self.areas.clone()).ok()?,
+                Qos::new(config.qci, slot.rate).with_arp(arp),
+            )
+            .dormant(slot.dormant),
+        )
     }
 
     /// The bearer with the general purpose subchannel, if it is up.
@@ -165,20 +192,20 @@ impl Zone {
         BearerSdp::new(self.control).data_line
     }
 
-    /// TS 24.282 19.2.2, for a bearer that is up.
+    /// TS 24.282 19.2.2, for a bearer that is up or promised.
     pub(super) fn announcement(&self, config: &MbmsConfig, index: usize) -> Option<Template> {
-        let (up, mut sdp) = (self.slots[index].up.as_ref()?, BearerSdp::new(self.control));
+        let (slot, mut sdp) = (&self.slots[index], BearerSdp::new(self.control));
         let key = self.anchor().and_then(|anchor| anchor.protection.as_ref());
         (sdp.protected, sdp.key_management) = (
             config.is_protected(),
             key.map(|(key, _)| key.to_attribute()),
         );
-        let mut announcement = Announcement::new(up.tmgi());
+        let mut announcement = Announcement::new(slot.tmgi()?.to_bytes().into());
         announcement.qci = Some(config.qci);
-        announcement.frequency = up
-            .active
-            .frequencies
-            .first()
+        announcement.frequency = slot
+            .up
+            .as_ref()
+            .and_then(|up| up.active.frequencies.first())
             .map(|&frequency| frequency.into());
         announcement.service_areas = self.areas.clone();
         announcement.control_line = (index == 0).then_some(sdp.control_line);
@@ -251,7 +278,7 @@ impl Zone {
         self.slots.iter().enumerate().map(|(index, slot)| {
             let stats = slot.up.as_ref().map(|up| up.bearer.stats());
             BearerStatus {
-                tmgi: slot.up.as_ref().map(|up| up.active.tmgi.to_string()),
+                tmgi: slot.tmgi().map(|tmgi| tmgi.to_string()),
                 active: slot.up.is_some(),
                 problem: slot.up.is_none().then(|| slot.problem.clone()),
                 dynamic: index > 0 || !self.standing,

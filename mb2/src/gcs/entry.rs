@@ -78,6 +78,9 @@ impl Entry {
 
     pub(super) fn want(&mut self, spec: Option<BearerSpec>) {
         if self.wanted != spec {
+            if self.dormant_tmgi().is_some() {
+                self.down = DownReason::Pending;
+            }
             (self.wanted, self.failures, self.retry_at) = (spec, 0, None);
         }
     }
@@ -90,11 +93,19 @@ impl Entry {
         self.lease.as_ref().map(|lease| lease.tmgi)
     }
 
+    fn dormant_tmgi(&self) -> Option<Tmgi> {
+        let lease = self.lease.as_ref().filter(|lease| !lease.tainted)?;
+        self.wanted.as_ref()?.dormant.then_some(lease.tmgi)
+    }
+
     /// None once it is no longer wanted.
     pub(super) fn state(&self) -> Option<BearerState> {
         self.wanted.as_ref()?;
         Some(match &self.started {
-            None => BearerState::Down(self.down.clone()),
+            None => BearerState::Down(
+                self.dormant_tmgi()
+                    .map_or_else(|| self.down.clone(), DownReason::Dormant),
+            ),
             Some(started) if started.suspended => BearerState::Down(DownReason::Unreachable),
             Some(started) if started.ongoing || started.not_before.is_some() => {
                 BearerState::Down(DownReason::Activating)
@@ -138,6 +149,7 @@ impl Entry {
             (None, Some(_), None) => Step::Deallocate,
             (Some(_), Some(lease), _) if due(lease.refresh_at, now) => return Some(Step::Refresh),
             (Some(_), None, _) => Step::Allocate,
+            (Some(wanted), Some(_), None) if wanted.dormant => return None,
             (Some(_), Some(_), None) => Step::Start,
             (Some(wanted), _, Some(started)) if !started.spec.can_become(wanted) => Step::Stop,
             (Some(wanted), _, Some(started)) if started.doubted || started.spec != *wanted => {

@@ -13,6 +13,7 @@ pub struct BearerSpec {
     pub(super) area: Area,
     pub(super) qos: Qos,
     pub(super) start_time: Option<SystemTime>,
+    pub(super) dormant: bool,
 }
 
 impl BearerSpec {
@@ -22,6 +23,7 @@ impl BearerSpec {
             area: area.into(),
             qos,
             start_time: None,
+            dormant: false,
         }
     }
 
@@ -32,10 +34,20 @@ impl BearerSpec {
         self
     }
 
+    /// While `dormant`, the bearer is stopped but has a TMGI, which is refreshed and can be
+    /// announced. Its state is then [`DownReason::Dormant`].
+    #[must_use]
+    pub fn dormant(mut self, dormant: bool) -> Self {
+        self.dormant = dormant;
+        self
+    }
+
     /// Whether an update can turn `self` into `other`: only area and ARP may change
     /// (TS 29.468 6.4.6).
     pub(super) fn can_become(&self, other: &Self) -> bool {
-        self.qos.with_arp(other.qos.arp) == other.qos && self.start_time == other.start_time
+        self.qos.with_arp(other.qos.arp) == other.qos
+            && self.start_time == other.start_time
+            && self.dormant == other.dormant
     }
 }
 
@@ -89,6 +101,9 @@ pub enum DownReason {
     /// The BM-SC lost its state.
     #[error("the BM-SC restarted")]
     Restarted,
+    /// It is not wanted yet, and will have this TMGI when it is.
+    #[error("not needed yet")]
+    Dormant(Tmgi),
 }
 
 impl DownReason {
@@ -101,6 +116,7 @@ impl DownReason {
             Self::Expired => "expired",
             Self::Terminated => "terminated",
             Self::Restarted => "restarted",
+            Self::Dormant(_) => "dormant",
         }
     }
 }

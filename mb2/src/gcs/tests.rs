@@ -157,6 +157,23 @@ fn a_tmgi_is_refreshed_half_way_for_as_long_as_it_is_wanted() {
 }
 
 #[test]
+fn a_dormant_bearer_keeps_its_tmgi_and_is_started_only_when_wanted() {
+    let (dormant, held) = (
+        spec(1, 1000).dormant(true),
+        Err(DownReason::Dormant(tmgi(1))),
+    );
+    let mut rig = Rig::new(dormant.clone());
+    assert_eq!(rig.settle(), ["heartbeat", "allocate"]);
+    rig.advance();
+    assert_eq!((rig.settle(), rig.state()), (vec!["refresh"], held.clone()));
+    rig.plan.want("a".into(), Some(spec(1, 1000)));
+    assert_eq!(rig.state(), Err(DownReason::Pending));
+    assert_eq!((rig.settle(), rig.state()), (vec!["start"], Ok(tmgi(1))));
+    rig.plan.want("a".into(), Some(dormant));
+    assert_eq!((rig.settle(), rig.state()), (vec!["stop"], held));
+}
+
+#[test]
 fn area_and_priority_change_in_place_and_the_rate_does_not() {
     let mut rig = Rig::up();
     let mut moved = spec(2, 1000);
