@@ -158,7 +158,8 @@ pub(crate) struct State {
     pub(crate) unread: Vec<Uuid>,
     /// Offers that were put to the user.
     pub(crate) offered: Recent<Uuid, ()>,
-    pub(crate) downloads: HashMap<Uuid, CancellationToken>,
+    /// By Message ID and sender.
+    pub(crate) downloads: HashMap<(Uuid, String), CancellationToken>,
     /// Files on the media plane that await the user's answer.
     pub(crate) invitations: HashMap<Uuid, oneshot::Sender<FdDisposition>>,
     pub(crate) tallies: Recent<Ids, (Tally, Option<u32>)>,

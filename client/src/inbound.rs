@@ -139,8 +139,15 @@ impl Shared {
                 self.reported(info.calling_user.as_deref(), &body).await?
             }
             Message::FdNetworkNotification(gone) => {
-                if let Some(download) = self.state.lock().downloads.get(&gone.ids.message) {
-                    download.cancel();
+                for ((message, sender), download) in &self.state.lock().downloads {
+                    if *message == gone.ids.message
+                        && info
+                            .calling_user
+                            .as_ref()
+                            .is_none_or(|named| named == sender)
+                    {
+                        download.cancel();
+                    }
                 }
                 self.emit(Event::FileGone {
                     ids: gone.ids,

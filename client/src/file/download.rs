@@ -79,7 +79,7 @@ impl Download {
         offer: FileOffer,
         resumable: bool,
     ) -> Result<Self, Error> {
-        let (config, message) = (&shared.config, offer.signalling.ids.message);
+        let (config, key) = (&shared.config, offer.download_key());
         let folder = config
             .download_dir
             .as_ref()
@@ -94,7 +94,7 @@ impl Download {
             )));
         }
         let downloads = &mut shared.state.lock().downloads;
-        if downloads.contains_key(&message) {
+        if downloads.contains_key(&key) {
             return Err(Error::invalid("the file is being downloaded already"));
         } else if downloads.len() == MAX_DOWNLOADS {
             return Err(Error::invalid(format!(
@@ -104,10 +104,10 @@ impl Download {
         let staging = Staging::create(
             folder,
             shared.client_id,
-            message,
+            offer.key(),
             resumable.then_some(&offer.body),
         )?;
-        let gone = downloads.entry(message).or_default().clone();
+        let gone = downloads.entry(key).or_default().clone();
         Ok(Self {
             shared: shared.clone(),
             offer,
@@ -342,6 +342,6 @@ impl Drop for Download {
             .state
             .lock()
             .downloads
-            .remove(&self.offer.signalling.ids.message);
+            .remove(&self.offer.download_key());
     }
 }

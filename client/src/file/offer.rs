@@ -45,7 +45,11 @@ impl FileOffer {
         self.signalling.metadata.as_ref()?.size
     }
 
-    pub(super) fn key(&self) -> uuid::Uuid {
+    pub(super) fn download_key(&self) -> (uuid::Uuid, String) {
+        (self.signalling.ids.message, self.origin.sender.clone())
+    }
+
+    pub(crate) fn key(&self) -> uuid::Uuid {
         crate::memory::key(&self.origin.sender, self.signalling.ids.message)
     }
 
@@ -156,7 +160,6 @@ impl Shared {
     /// Takes an offer that came in a MESSAGE, and gives the status to answer with.
     pub(crate) async fn file_offered(self: &Arc<Self>, body: Body) -> Result<u16, Error> {
         let offer = FileOffer::read(&self.config, body)?;
-        let message = offer.signalling.ids.message;
         if !self.is_receiving() || self.config.download_dir.is_none() {
             return Ok(UNAVAILABLE);
         }
@@ -164,7 +167,7 @@ impl Shared {
             let mut state = self.state.lock();
             (
                 state.shown.contains(offer.key()),
-                state.downloads.contains_key(&message),
+                state.downloads.contains_key(&offer.download_key()),
                 state.offered.entry(offer.key()).1,
             )
         };
@@ -193,8 +196,12 @@ impl Shared {
         else {
             return;
         };
-        for body in Staging::unfinished(folder, self.client_id) {
-            match FileOffer::read(&self.config, body).and_then(|offer| self.begin_download(offer)) {
+        for (found, body) in Staging::unfinished(folder, self.client_id) {
+            let ready = FileOffer::read(&self.config, body).and_then(|offer| {
+                Staging::adopt(&found, folder, self.client_id, offer.key())?;
+                self.begin_download(offer)
+            });
+            match ready {
                 Ok(Ready(download, broadcast)) => {
                     self.spawn(download.run(broadcast.map(Broadcast::resumed)))
                 }
@@ -218,11 +225,7 @@ impl Shared {
 
     /// Answers an INVITE that awaits the user, if there is one for `offer`.
     fn answer_invitation(&self, offer: &FileOffer, answer: FdDisposition) -> bool {
-        let waiting = self
-            .state
-            .lock()
-            .invitations
-            .remove(&offer.signalling.ids.message);
+        let waiting = self.state.lock().invitations.remove(&offer.key());
         waiting.is_some_and(|waiting| waiting.send(answer).is_ok())
     }
 

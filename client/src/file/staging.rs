@@ -26,10 +26,10 @@ impl Staging {
     pub(super) fn create(
         downloads: &Path,
         client: Uuid,
-        message: Uuid,
+        key: Uuid,
         offer: Option<&Body>,
     ) -> Result<Self, Error> {
-        let path = downloads.join(format!("{}{}", prefix(client), message.simple()));
+        let path = place(downloads, client, key);
         fs::create_dir_all(&path).map_err(Error::at(&path))?;
         let mut staging = Self {
             path,
@@ -46,8 +46,18 @@ impl Staging {
         Ok(staging)
     }
 
-    /// The offers of the downloads that `client` left unfinished. Folders without one are removed.
-    pub(super) fn unfinished(downloads: &Path, client: Uuid) -> Vec<Body> {
+    /// Moves an unfinished download to where `create` looks for it, whatever its folder was named.
+    pub(super) fn adopt(
+        found: &Path,
+        downloads: &Path,
+        client: Uuid,
+        key: Uuid,
+    ) -> Result<(), Error> {
+        fs::rename(found, place(downloads, client, key)).map_err(Error::at(found))
+    }
+
+    /// The folders and offers of the downloads that `client` left unfinished. Folders without one are removed.
+    pub(super) fn unfinished(downloads: &Path, client: Uuid) -> Vec<(PathBuf, Body)> {
         let entries = fs::read_dir(downloads).into_iter().flatten().flatten();
         let ours = entries.filter(|entry| {
             entry
@@ -64,7 +74,7 @@ impl Staging {
                     resumable: false,
                 });
             }
-            offer
+            Some((entry.path(), offer?))
         });
         offers.collect()
     }
@@ -87,6 +97,10 @@ impl Drop for Staging {
             tracing::warn!(%error, path = %self.path.display(), "cannot remove a partial download");
         }
     }
+}
+
+fn place(downloads: &Path, client: Uuid, key: Uuid) -> PathBuf {
+    downloads.join(format!("{}{}", prefix(client), key.simple()))
 }
 
 fn prefix(client: Uuid) -> String {

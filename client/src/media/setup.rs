@@ -204,12 +204,12 @@ impl Shared {
 
     /// A user who does not answer in time has deferred the file.
     async fn ask_user(&self, incoming: &Incoming, file: &FileOffer) -> FdDisposition {
-        let message = file.signalling.ids.message;
+        let key = file.key();
         let (tell, answer) = oneshot::channel();
         if file.automatic {
             let _ = tell.send(FdDisposition::Accepted);
         } else {
-            self.state.lock().invitations.insert(message, tell);
+            self.state.lock().invitations.insert(key, tell);
         }
         self.emit(Event::FileOffered(file.clone())).await;
         let answer = tokio::select! {
@@ -217,7 +217,7 @@ impl Shared {
             () = incoming.cancelled() => None,
             () = tokio::time::sleep(ANSWER_WAIT) => None,
         };
-        self.state.lock().invitations.remove(&message);
+        self.state.lock().invitations.remove(&key);
         answer.unwrap_or(FdDisposition::Deferred)
     }
 

@@ -306,3 +306,34 @@ async fn removal_ends_a_download_cleanly() {
     event!(events, Event::FileFailed { .. });
     assert_eq!(script.files(), [""; 0]);
 }
+
+#[tokio::test]
+async fn a_copied_message_id_neither_hides_nor_ends_another_senders_download() {
+    let (mut script, (_server, uploaded, _)) = (Script::start().await, unreliable_server(true));
+    let (_client, mut events) = script.connect(script.config()).await;
+    let (ids, body) = offer(&uploaded);
+    let signalling = body.get::<Message>().unwrap().unwrap();
+    let gone = Message::from(Notification::new(FileGone::Deleted, 0, ids));
+    let from = |sender: &str, message: &Message| {
+        let mut info = from_peer(RequestType::GroupFd);
+        info.calling_user = Some(sender.into());
+        Body::new().with(&info).with(message)
+    };
+    let senders = ["sip:copier@lab.example", "sip:author@lab.example"];
+    for sender in senders {
+        script.send(&from(sender, &signalling)).await;
+        script.expect_fd(Accepted).await;
+        assert_eq!(
+            event!(events, Event::FileOffered(offer) => offer.origin.sender),
+            sender
+        );
+    }
+    for (sender, left) in senders.into_iter().zip([1, 0]) {
+        script.send(&from(sender, &gone)).await;
+        assert_eq!(
+            event!(events, Event::FileFailed { offer, .. } => offer.origin.sender),
+            sender
+        );
+        assert_eq!(script.files().len(), left);
+    }
+}
