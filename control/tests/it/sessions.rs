@@ -240,6 +240,8 @@ async fn a_group_session_carries_messages_both_ways_and_takes_in_latecomers() {
     assert_eq!(text_of(&at_c.frame().await.unwrap()), "in two SENDs");
     at_b.frame().await.unwrap();
 
+    // A message that c has not confirmed when it is put out stays owed to it.
+    site.until(|status| status.pending_deliveries == 0).await;
     c.affiliate(&[]).await;
     assert!(
         at_c.take(Method::Bye)
