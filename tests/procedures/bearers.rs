@@ -150,3 +150,31 @@ async fn a_file_on_the_media_plane_uses_the_bearer_and_lost_chunks_come_again() 
     }
     assert_eq!(chief.reports(2).await.successful, 2);
 }
+
+#[tokio::test]
+async fn a_restarted_client_keeps_what_was_broadcast_and_fetches_the_rest() {
+    let system = System::with_bmsc(|config| {
+        (config.files.broadcast_rate, config.files.repair_percent) = (1_000_000, Some(0));
+        config.files.idle = Duration::from_secs(3);
+    })
+    .await;
+    let [chief, mut bob] = system.members(["chief", "bob"]).await;
+    // With this loss and no FEC, the broadcast alone cannot complete the file.
+    let lasting = |config: &mut mbcast_client::Config| {
+        config.state_dir = Some(system.folder.path().join("state"));
+        config.loss = Loss::random(20.0).seed(1);
+    };
+    let mut ann = system.member("ann", lasting).await;
+    system.listening(3).await;
+    let file = system.file(500_000);
+    chief.send_file(&crew(), &file).await.unwrap();
+    let had = event!(ann, Event::FileProgress { received, .. } if received > 50_000 => received);
+    ann.close().await;
+    bob.receives(&file).await;
+
+    let copy = system.member("ann", lasting).await.receives(&file).await;
+    assert!(
+        copy.broadcast_bytes >= had && copy.repaired_bytes > 0,
+        "{had}: {copy:?}"
+    );
+}

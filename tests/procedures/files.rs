@@ -3,7 +3,7 @@ use std::time::Duration;
 use mbcast_client::signalling::{
     FdDisposition, FileGone, FileMetadata, OutcomeList, TerminationKind,
 };
-use mbcast_client::{Disposition, Error, Event, FileOffer, Uploaded};
+use mbcast_client::{Disposition, Envelope, Error, Event, FileOffer, Uploaded};
 
 use crate::system::{Member, System, crew, event, id, to, warning};
 
@@ -218,4 +218,70 @@ async fn a_member_stays_away_from_a_group_through_other_log_ons() {
     ann.receives(&file).await;
     ann.affiliate(&[]).await.unwrap();
     assert_eq!(warning(chief.send_file(&crew(), &file).await), 198);
+}
+
+#[tokio::test]
+async fn quotas_refuse_a_file_until_another_is_removed() {
+    let system = System::with_store(
+        |store| (store.user_quota_bytes, store.total_quota_bytes) = (15_000, Some(25_000)),
+        |_| (),
+    )
+    .await;
+    let [chief, ann, bob, mut cy] = system.members(["chief", "ann", "bob", "cy"]).await;
+    let (file, envelope) = (system.file(10_000), to("cy"));
+    let mut streamed = file.clone();
+    (streamed.media_plane, streamed.mandatory) = (true, true);
+    let is_refused = async |sender: &Member| {
+        let posted = sender.send_file(&envelope, &file).await;
+        assert!(
+            matches!(posted, Err(Error::Http { status: 507, .. })),
+            "{posted:?}"
+        );
+        let invited = sender.send_file(&envelope, &streamed).await;
+        assert!(
+            matches!(invited, Err(Error::Refused { status: 403, .. })),
+            "{invited:?}"
+        );
+    };
+    let first = ann.send_file(&envelope, &file).await.unwrap();
+    is_refused(&ann).await;
+    bob.send_file(&envelope, &file).await.unwrap();
+    is_refused(&chief).await;
+    chief.remove_file(&first.url.unwrap()).await.unwrap();
+    ann.send_file(&envelope, &streamed).await.unwrap();
+    cy.receives(&file).await;
+}
+
+#[tokio::test]
+async fn a_file_is_addressed_to_a_functional_alias() {
+    let driver = [id("driver")];
+    let alias = mbcast_control::Alias::new(&driver[0], [id("ann")]);
+    let system = System::start(|config| config.aliases.push(alias)).await;
+    let [mut ann, bob] = system.members(["ann", "bob"]).await;
+    ann.activate_aliases(&driver, false).await.unwrap();
+    let mut file = system.file(10_000);
+    file.mandatory = true;
+    for media_plane in [false, true] {
+        file.media_plane = media_plane;
+        bob.send_file(&Envelope::alias(&driver[0]), &file)
+            .await
+            .unwrap();
+        let origin = ann.receives(&file).await.offer.origin;
+        assert_eq!(origin.called_alias.as_ref(), driver.first());
+    }
+}
+
+#[tokio::test]
+async fn a_file_for_chosen_members_reaches_only_them() {
+    let system = System::start(|_| ()).await;
+    let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
+    let (mut file, mut chosen) = (system.file(10_000), crew());
+    (file.mandatory, chosen.members) = (true, vec![id("ann")]);
+    for media_plane in [false, true] {
+        file.media_plane = media_plane;
+        chief.send_file(&chosen, &file).await.unwrap();
+        ann.receives(&file).await;
+    }
+    let for_all = chief.send_file(&crew(), &system.file(10)).await.unwrap();
+    assert_eq!(offered(&mut bob).await.signalling.ids, for_all.ids);
 }

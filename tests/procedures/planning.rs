@@ -15,7 +15,7 @@ use crate::system::{Member, System, crew, id, soon, text};
 const MEDICS: &str = "sip:medics@fire.example";
 const CELL: &str = "001-01-00000a7";
 
-fn in_area(area: u16) -> LocationReport {
+pub(crate) fn in_area(area: u16) -> LocationReport {
     let mut report = LocationReport::default();
     report.service_area = Some(area);
     report
@@ -53,7 +53,7 @@ async fn admin(system: &System, method: &str, path: &str, body: Value) -> Value 
 }
 
 /// Sends until a message comes the way that it should. Every one has to come some way.
-async fn until_via(session: &Session, member: &mut Member, via: Via) {
+pub(crate) async fn until_via(session: &Session, member: &mut Member, via: Via) {
     soon(async {
         loop {
             session.send(&text("which way?")).await.unwrap();

@@ -117,3 +117,16 @@ async fn a_media_plane_file_that_changes_on_the_way_is_published_nowhere() {
             .is_none()
     );
 }
+
+#[tokio::test]
+async fn the_server_releases_a_media_plane_file_at_the_volume_limit() {
+    let system = System::start(|config| config.limits.session_bytes = Some(100_000)).await;
+    let [ann, mut bob] = system.members(["ann", "bob"]).await;
+    let mut file = system.file(3_000_000);
+    (file.media_plane, file.mandatory) = (true, true);
+    ann.send_file(&to("bob"), &file).await.unwrap_err();
+    event!(bob, Event::FileFailed { .. });
+    system.until(|status| status.sessions.is_empty()).await;
+    let url = system.server().status().files.remove(0).url;
+    assert!(system.store.find(&url).await.unwrap().is_none());
+}

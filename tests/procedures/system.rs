@@ -77,7 +77,7 @@ pub(crate) struct System {
     pub(crate) store: ContentStore,
     pub(crate) downlink: Downlink,
     bmsc: Option<Bmsc>,
-    bmsc_config: Option<mbcast_bmsc::Config>,
+    bmsc_config: mbcast_bmsc::Config,
     engine: Engine,
     database: Database,
     pub(crate) key: SigningKey,
@@ -89,20 +89,40 @@ pub(crate) struct System {
 impl System {
     /// With no BM-SC.
     pub(crate) async fn start(change: impl FnOnce(&mut Config)) -> Self {
-        let mut system = Self::assemble(change).await;
+        Self::with_store(|_| (), change).await
+    }
+
+    /// With no BM-SC, and a content store that is set otherwise.
+    pub(crate) async fn with_store(
+        store: impl FnOnce(&mut mbcast_content_store::Config),
+        change: impl FnOnce(&mut Config),
+    ) -> Self {
+        let mut system = Self::assemble(store, change).await;
         system.start_server().await;
         system
     }
 
     /// With a BM-SC, whose downlink reaches every member.
     pub(crate) async fn with_bmsc(change: impl FnOnce(&mut Config)) -> Self {
-        let mut system = Self::assemble(change).await;
+        Self::with_bmsc_set(|_| (), change).await
+    }
+
+    /// With a BM-SC that is set otherwise.
+    pub(crate) async fn with_bmsc_set(
+        bmsc: impl FnOnce(&mut mbcast_bmsc::Config),
+        change: impl FnOnce(&mut Config),
+    ) -> Self {
+        let mut system = Self::assemble(|_| (), change).await;
+        bmsc(&mut system.bmsc_config);
         system.start_bmsc().await;
         system.start_server().await;
         system
     }
 
-    async fn assemble(change: impl FnOnce(&mut Config)) -> Self {
+    async fn assemble(
+        store: impl FnOnce(&mut mbcast_content_store::Config),
+        change: impl FnOnce(&mut Config),
+    ) -> Self {
         let mut config = Config::default();
         config.listen.set_port(0);
         config.tls_listen.set_port(0);
@@ -129,6 +149,7 @@ impl System {
             .unwrap();
         let mut settings = mbcast_content_store::Config::default();
         settings.listen = any;
+        store(&mut settings);
         let store = ContentStore::builder(
             settings,
             database.clone(),
@@ -141,14 +162,23 @@ impl System {
         let engine = tls
             .iter()
             .fold(engine, |engine, tls| engine.msrp_tls(any, tls.clone()));
+        let (downlink, mut bmsc_config) = (
+            Downlink::tunnel(any).unwrap(),
+            mbcast_bmsc::Config::default(),
+        );
+        bmsc_config.xmb.listen.set_port(0);
+        bmsc_config.mb2.listen.set_port(0);
+        bmsc_config.downlinks = vec![mbcast_bmsc::Downlink::Tunnel(
+            downlink.local_addr().unwrap(),
+        )];
         Self {
             tls,
             server: None,
             config,
             store: store.start().await.unwrap(),
-            downlink: Downlink::tunnel(any).unwrap(),
+            downlink,
             bmsc: None,
-            bmsc_config: None,
+            bmsc_config,
             engine: engine.msrp(any).start().unwrap(),
             database,
             key,
@@ -158,15 +188,7 @@ impl System {
 
     /// Starts it on the ports that it had before, if it had any.
     pub(crate) async fn start_bmsc(&mut self) {
-        let config = self.bmsc_config.get_or_insert_with(|| {
-            let mut config = mbcast_bmsc::Config::default();
-            config.xmb.listen.set_port(0);
-            config.mb2.listen.set_port(0);
-            config.downlinks = vec![mbcast_bmsc::Downlink::Tunnel(
-                self.downlink.local_addr().unwrap(),
-            )];
-            config
-        });
+        let config = &mut self.bmsc_config;
         let builder = Bmsc::builder(config.clone(), self.folder.path().join("bmsc"));
         let bmsc = builder
             .lab(true)
@@ -176,6 +198,10 @@ impl System {
             .unwrap();
         (config.xmb.listen, config.mb2.listen) = (bmsc.xmb_address(), bmsc.mb2_address());
         self.bmsc = Some(bmsc);
+    }
+
+    pub(crate) fn bmsc(&self) -> &Bmsc {
+        self.bmsc.as_ref().unwrap()
     }
 
     /// A socket that hears all that the BM-SC broadcasts.
