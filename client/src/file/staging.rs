@@ -92,7 +92,7 @@ impl Staging {
 impl Drop for Staging {
     fn drop(&mut self) {
         if !self.resumable
-            && let Err(error) = fs::remove_dir_all(&self.path)
+            && let Err(error) = remove_folder(&self.path)
         {
             tracing::warn!(%error, path = %self.path.display(), "cannot remove a partial download");
         }
@@ -101,6 +101,15 @@ impl Drop for Staging {
 
 fn place(downloads: &Path, client: Uuid, key: Uuid) -> PathBuf {
     downloads.join(format!("{}{}", prefix(client), key.simple()))
+}
+
+/// A cancelled download may still be creating its file on the blocking pool, just as the folder
+/// has been emptied. A second pass takes that file too.
+fn remove_folder(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == ErrorKind::DirectoryNotEmpty => fs::remove_dir_all(path),
+        outcome => outcome,
+    }
 }
 
 fn prefix(client: Uuid) -> String {
