@@ -63,7 +63,7 @@ impl From<StorageError> for Error {
     fn from(error: StorageError) -> Self {
         match error {
             StorageError::Full => Self::DiskFull,
-            StorageError::Unavailable => Self::Unavailable,
+            StorageError::Unavailable | StorageError::Fenced => Self::Unavailable,
             other => Self::other(other),
         }
     }

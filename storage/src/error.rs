@@ -2,13 +2,19 @@
 
 use std::path::PathBuf;
 
-/// Why something was not stored or read. A failed write changed nothing.
+/// Why something was not stored or read.
+///
+/// A failed write changed nothing, with one exception that
+/// [`Database::fenced`](crate::Database::fenced) describes.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum StorageError {
     /// Too many writes are waiting, or the database is closed or away. Worth retrying.
     #[error("the database is busy or unavailable")]
     Unavailable,
+    /// This node has lost its place in the cluster, and may write no more. Another node can.
+    #[error("this node has lost its place in the cluster")]
+    Fenced,
     /// There is no room left.
     #[error("the disk is full")]
     Full,
@@ -36,11 +42,21 @@ pub enum StorageError {
 }
 
 impl StorageError {
+    /// Whether the same request may succeed later, or at another node.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Unavailable | Self::Fenced)
+    }
+
     pub(crate) fn from_sql(error: sqlx::Error) -> Self {
         const SQLITE_FULL: &str = "13";
+        const POSTGRES_FULL: &str = "53100";
         match &error {
             sqlx::Error::Database(e) if e.is_unique_violation() => Self::Conflict,
-            sqlx::Error::Database(e) if e.code().as_deref() == Some(SQLITE_FULL) => Self::Full,
+            sqlx::Error::Database(e)
+                if matches!(e.code().as_deref(), Some(SQLITE_FULL | POSTGRES_FULL)) =>
+            {
+                Self::Full
+            }
             sqlx::Error::PoolClosed | sqlx::Error::PoolTimedOut => Self::Unavailable,
             _ => Self::Other(error.to_string()),
         }

@@ -1,8 +1,9 @@
-//! Durable state with versioned migrations and group commit.
+//! Durable state in SQLite or PostgreSQL, with versioned migrations and group commit.
 //!
 //! Write SQL that SQLite and PostgreSQL both take: `$1` placeholders, the column types `BIGINT`,
 //! `TEXT` and `BYTEA`, `ON CONFLICT` for upserts, and keys that the caller chooses. Table names
-//! start with their component's name.
+//! start with their component's name. A [`Statement`] holds one statement, and a sum is cast to
+//! `BIGINT`.
 //!
 //! ```
 //! use mbcast_storage::{Database, Statement};
@@ -21,14 +22,21 @@
 mod backup;
 mod database;
 mod error;
+mod feed;
 mod folder;
+mod postgres;
+mod sqlite;
 mod statement;
+mod transfer;
 mod value;
 mod writer;
 
 pub use database::Database;
 pub use error::StorageError;
+pub use feed::{Entry, Feed};
 pub use folder::DataFolder;
+pub use postgres::Session;
 pub use statement::{Row, Statement};
+pub use transfer::Table;
 pub use value::{FromValue, Value};
 pub use writer::Commit;

@@ -10,8 +10,10 @@ use crate::{FromValue, StorageError, Value};
 #[derive(Clone, Debug)]
 pub struct Statement {
     pub(crate) sql: &'static str,
-    values: Vec<Value>,
+    pub(crate) values: Vec<Value>,
     pub(crate) must_change: bool,
+    /// Set for an entry of the feed, whose payload is the only value.
+    pub(crate) topic: Option<&'static str>,
 }
 
 impl Statement {
@@ -21,6 +23,16 @@ impl Statement {
             sql,
             values: Vec::new(),
             must_change: false,
+            topic: None,
+        }
+    }
+
+    /// Adds an entry to the [feed](crate::Database::follow), if the rest of the write succeeds.
+    /// It changes no row, and does nothing in a database that is not shared.
+    pub fn publish(topic: &'static str, payload: Vec<u8>) -> Self {
+        Self {
+            topic: Some(topic),
+            ..Self::new("").bind(payload)
         }
     }
 
@@ -47,7 +59,7 @@ impl Statement {
 
 /// One row of a query's result.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Row(Vec<Value>);
+pub struct Row(pub(crate) Vec<Value>);
 
 impl Row {
     /// Reads a column, counted from 0. Use `Option<T>` for one that may be null.

@@ -3,7 +3,6 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use sqlx::{Connection, SqliteConnection};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Statement, StorageError};
@@ -11,7 +10,7 @@ use crate::{Statement, StorageError};
 /// Writes in one transaction, which bounds how long the first of them waits.
 const GROUP_LIMIT: usize = 512;
 
-type Outcome = Result<Vec<u64>, StorageError>;
+pub(crate) type Outcome = Result<Vec<u64>, StorageError>;
 
 pub(crate) enum Job {
     Write(Write),
@@ -37,7 +36,15 @@ impl Future for Commit {
     }
 }
 
-pub(crate) async fn run(mut connection: SqliteConnection, mut queue: mpsc::Receiver<Job>) {
+/// The part of writing that depends on the kind of database.
+pub(crate) trait Committer {
+    /// Stores the writes in order, and gives the outcome of each.
+    fn commit(&mut self, group: &[Write]) -> impl Future<Output = Vec<Outcome>> + Send;
+
+    fn finish(self) -> impl Future<Output = ()> + Send;
+}
+
+pub(crate) async fn run(mut committer: impl Committer, mut queue: mpsc::Receiver<Job>) {
     let (mut jobs, mut closers) = (Vec::new(), Vec::new());
     while queue.recv_many(&mut jobs, GROUP_LIMIT).await > 0 {
         let mut group = Vec::with_capacity(jobs.len());
@@ -50,66 +57,19 @@ pub(crate) async fn run(mut connection: SqliteConnection, mut queue: mpsc::Recei
                 }
             }
         }
-        commit_group(&mut connection, group).await;
+        if group.is_empty() {
+            continue;
+        }
+        let outcomes = committer.commit(&group).await;
+        for (write, outcome) in group.into_iter().zip(outcomes) {
+            // An outage is logged once, where it is found.
+            if let Err(Err(error)) = write.done.send(outcome)
+                && !error.is_transient()
+            {
+                tracing::error!(%error, "a write that nobody awaited failed");
+            }
+        }
     }
-    if let Err(error) = connection.close().await {
-        tracing::warn!(%error, "the database did not close cleanly");
-    }
+    committer.finish().await;
     drop(closers);
-}
-
-async fn commit_group(connection: &mut SqliteConnection, group: Vec<Write>) {
-    let outcomes = match transact(connection, &group).await {
-        Ok(changed) => changed.into_iter().map(Ok).collect(),
-        Err(error) if group.len() == 1 => vec![Err(error)],
-        // One bad write must not fail those that happened to wait beside it.
-        Err(_) => {
-            let mut outcomes = Vec::with_capacity(group.len());
-            for write in group.chunks(1) {
-                outcomes.push(transact(connection, write).await.map(|rows| rows.concat()));
-            }
-            outcomes
-        }
-    };
-    for (write, outcome) in group.into_iter().zip(outcomes) {
-        if let Err(Err(error)) = write.done.send(outcome) {
-            tracing::error!(%error, "a write that nobody awaited failed");
-        }
-    }
-}
-
-async fn transact(
-    connection: &mut SqliteConnection,
-    group: &[Write],
-) -> Result<Vec<Vec<u64>>, StorageError> {
-    let attempt = async {
-        execute(connection, &Statement::new("BEGIN IMMEDIATE")).await?;
-        let mut changed = Vec::with_capacity(group.len());
-        for write in group {
-            let mut rows = Vec::with_capacity(write.statements.len());
-            for statement in &write.statements {
-                rows.push(execute(connection, statement).await?);
-            }
-            changed.push(rows);
-        }
-        execute(connection, &Statement::new("COMMIT")).await?;
-        Ok(changed)
-    };
-    let outcome = attempt.await;
-    if outcome.is_err() {
-        // This fails harmlessly where SQLite has rolled back by itself, as on a full disk.
-        let _ = execute(connection, &Statement::new("ROLLBACK")).await;
-    }
-    outcome
-}
-
-async fn execute(
-    connection: &mut SqliteConnection,
-    statement: &Statement,
-) -> Result<u64, StorageError> {
-    let done = statement.to_sqlite().execute(connection).await;
-    match done.map_err(StorageError::from_sql)?.rows_affected() {
-        0 if statement.must_change => Err(StorageError::Conflict),
-        rows => Ok(rows),
-    }
 }

@@ -1,4 +1,4 @@
-//! Writes, reads, migrations and the data folder.
+//! Writes, reads, migrations and the data folder. `tests/interop/run postgres` runs them again.
 #![allow(clippy::unwrap_used)]
 
 use mbcast_storage::*;
@@ -9,7 +9,7 @@ const V2: &str = "ALTER TABLE t ADD COLUMN extra BIGINT";
 
 async fn open() -> (tempfile::TempDir, Database) {
     let dir = tempfile::tempdir().unwrap();
-    let db = Database::open(&dir.path().join("db")).await.unwrap();
+    let db = Database::for_test(&dir.path().join("db")).await.unwrap();
     db.migrate("t", &[V1]).await.unwrap();
     (dir, db)
 }
@@ -51,6 +51,52 @@ async fn values_come_back_unchanged() {
 }
 
 #[tokio::test]
+async fn no_text_is_taken_for_sql_or_altered() {
+    let (_dir, db) = open().await;
+    let texts = [
+        "",
+        "\\",
+        "\\'); --",
+        "''",
+        "$1",
+        "a\0b",
+        "\u{FFFF}0",
+        "\\x41",
+        "é\n語",
+    ];
+    for (id, text) in (i64::MIN..).zip(texts) {
+        let put = Statement::new("INSERT INTO t VALUES ($1, $2, $3)");
+        db.write([put.bind(id).bind(text).bind(text.as_bytes())])
+            .await
+            .unwrap();
+        let find = Statement::new("SELECT id, name, data FROM t WHERE name = $1");
+        let rows = db.query(find.bind(text)).await.unwrap();
+        assert_eq!((rows.len(), rows[0].get(0)), (1, Ok(id)));
+        assert_eq!(
+            (rows[0].get(1), rows[0].get(2)),
+            (Ok(text.to_owned()), Ok(Vec::from(text)))
+        );
+    }
+}
+
+#[tokio::test]
+async fn many_failed_writes_leave_the_others_in_order() {
+    let (_dir, db) = open().await;
+    let commits: Vec<_> = (0..90).map(|n| db.write([insert(n / 3)])).collect();
+    let broken = db.write([Statement::new("DELETE FROM absent WHERE id = $1").bind(1)]);
+    let last = db.write([Statement::publish("topic", vec![1]), insert(30)]);
+    for (n, commit) in commits.into_iter().enumerate() {
+        assert_eq!(
+            commit.await.err(),
+            (n % 3 > 0).then_some(StorageError::Conflict)
+        );
+    }
+    assert!(matches!(broken.await, Err(StorageError::Other(_))));
+    assert_eq!(last.await, Ok(vec![0, 1]));
+    assert_eq!(ids(&db).await, Vec::from_iter(0..=30));
+}
+
+#[tokio::test]
 async fn a_failed_write_is_undone_whole_and_spares_its_group() {
     let (_dir, db) = open().await;
     let absent = Statement::new("DELETE FROM t WHERE id = 99").must_change();
@@ -72,7 +118,7 @@ async fn migrations_run_once_and_a_newer_schema_is_refused() {
     db.close().await;
     assert_eq!(db.write([insert(2)]).await, Err(StorageError::Unavailable));
 
-    let db = Database::open(&dir.path().join("db")).await.unwrap();
+    let db = Database::for_test(&dir.path().join("db")).await.unwrap();
     db.migrate("t", &[V1, V2]).await.unwrap();
     db.migrate("t", &[V1, V2]).await.unwrap();
     assert_eq!(ids(&db).await, [1]);

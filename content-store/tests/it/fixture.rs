@@ -73,7 +73,7 @@ impl Fixture {
         verifier: Verifier,
         finish: impl FnOnce(Builder) -> Builder,
     ) -> Self {
-        let database = Database::open(&dir.path().join("state.db")).await.unwrap();
+        let database = Database::for_test(&dir.path().join("state.db")).await.unwrap();
         let builder = ContentStore::builder(
             config.clone(),
             database.clone(),

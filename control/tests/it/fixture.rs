@@ -69,7 +69,7 @@ impl Site {
     }
 
     async fn open(config: Config, lab: bool, key: SigningKey, folder: TempDir) -> Self {
-        let database = Database::open(&folder.path().join("state.db"))
+        let database = Database::for_test(&folder.path().join("state.db"))
             .await
             .unwrap();
         let verifier = if lab {
