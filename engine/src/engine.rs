@@ -295,6 +295,17 @@ impl Engine {
         &self.0.msrp
     }
 
+    /// Sends no datagram after `deadline`, unless a later call moves it on. There is none at first.
+    ///
+    /// This is how a node of a cluster falls silent before its lease runs out, even if its other
+    /// threads are stuck. Each shard looks at the clock just before it hands a batch to the kernel.
+    /// Datagrams wait in their queues meanwhile, and so does a flush. Connections are unaffected.
+    pub fn transmit_until(&self, deadline: Instant) {
+        for site in &self.0.sites {
+            site.home.gate.shut_at(deadline);
+        }
+    }
+
     /// A snapshot of the counters. It costs the shards nothing.
     pub fn status(&self) -> Status {
         self.reader().status()

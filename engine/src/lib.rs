@@ -31,6 +31,7 @@ mod counters;
 mod engine;
 mod error;
 mod file_thread;
+mod gate;
 mod handle;
 mod mailbox;
 mod message;

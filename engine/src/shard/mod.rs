@@ -30,7 +30,11 @@ pub(crate) use msrp::{
 use crate::Config;
 use crate::block::Pool;
 use crate::counters::Counters;
+use crate::gate::Gate;
 use crate::mailbox::Mailbox;
+
+/// How often a shard that holds datagrams back looks whether the gate has opened.
+const GATE_PAUSE: Duration = Duration::from_millis(5);
 
 /// The part of a shard that other threads can reach.
 pub(crate) struct Home {
@@ -39,6 +43,7 @@ pub(crate) struct Home {
     pub(crate) pool: Arc<Pool>,
     pub(crate) counters: Counters,
     pub(crate) tap: Tap,
+    pub(crate) gate: Gate,
 }
 
 impl Home {
@@ -49,6 +54,7 @@ impl Home {
             pool: Pool::new(index),
             counters: Counters::default(),
             tap,
+            gate: Gate::new(),
         }))
     }
 }
@@ -63,7 +69,8 @@ pub(crate) enum Command {
     Stop,
 }
 
-/// The state machine of one shard. It never waits and reads no clock.
+/// The state machine of one shard. It never waits, and reads no clock but for a
+/// [deadline on transmission](crate::Engine::transmit_until).
 ///
 /// A turn is [`advance`](Self::advance); [`poll_transmit`](Self::poll_transmit) and
 /// [`handle_sent`](Self::handle_sent); [`poll_request`](Self::poll_request) until it is empty; and
@@ -74,6 +81,8 @@ pub struct Shard {
     stopped: bool,
     now: Instant,
     batch: Batch,
+    /// The datagrams of the batch, while the gate is shut. No more are made meanwhile.
+    withheld: Vec<batch::DatagramSend>,
     requests: VecDeque<Request>,
     egress: Egress,
     ingresses: ingress::Ingresses,
@@ -96,6 +105,7 @@ impl Shard {
             stopped: false,
             now,
             batch: Batch::new(),
+            withheld: Vec::new(),
             requests: VecDeque::new(),
             egress: Egress::new(index, homes, config.offload, now),
             ingresses: ingress::Ingresses::default(),
@@ -165,15 +175,21 @@ impl Shard {
     /// What to send now. Try each send without blocking, set its result, and then call
     /// [`handle_sent`](Self::handle_sent) before anything else.
     pub fn poll_transmit(&mut self) -> Option<&mut Batch> {
+        self.batch.datagrams.append(&mut self.withheld);
         self.egress.fill(&mut self.batch);
         self.msrp.fill(&mut self.batch);
+        if !self.batch.datagrams.is_empty() && self.home.gate.is_shut() {
+            self.withheld.append(&mut self.batch.datagrams);
+        }
         (!self.batch.is_empty()).then_some(&mut self.batch)
     }
 
     /// Takes the results of the last batch.
     pub fn handle_sent(&mut self, now: Instant) {
         self.set_time(now);
-        self.egress.handle_sent(&mut self.batch);
+        if self.withheld.is_empty() {
+            self.egress.handle_sent(&mut self.batch);
+        }
         self.msrp.handle_sent(&mut self.batch, &mut self.egress);
     }
 
@@ -184,7 +200,11 @@ impl Shard {
 
     /// How long to wait for input or the [`bell`](Self::bell); `None` is for ever.
     pub fn poll_timeout(&mut self) -> Option<Duration> {
-        let deadlines = [self.egress.deadline(&self.batch), self.msrp.deadline()];
+        let egress = match self.withheld.is_empty() {
+            true => self.egress.deadline(&self.batch),
+            false => Some(self.now + GATE_PAUSE),
+        };
+        let deadlines = [egress, self.msrp.deadline()];
         let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.map(|at| at.saturating_duration_since(self.now));
         let busy = self.busy_poll || timeout == Some(Duration::ZERO);

@@ -38,6 +38,24 @@ fn a_tunnel_carries_valid_packets_to_each_address_and_can_be_moved() {
 }
 
 #[test]
+fn past_the_deadline_datagrams_wait_until_it_is_moved_on() {
+    use std::time::{Duration, Instant};
+    on_each_backend(|engine| {
+        let sink = Sink::new();
+        let bearer = engine.bearer(sink.tunnel()).unwrap();
+        engine.transmit_until(Instant::now());
+        for payload in [b"one", b"two"] {
+            bearer.try_send(&flow(), Priority::Normal, payload).unwrap();
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        assert_eq!(engine.status().packets_sent, 0);
+        engine.transmit_until(Instant::now() + Duration::from_secs(3600));
+        assert_eq!(sink.payload(&flow()), b"one");
+        assert_eq!(sink.payload(&flow()), b"two");
+    });
+}
+
+#[test]
 fn a_plain_bearer_sends_bare_payloads_from_its_local_address() {
     on_each_backend(|engine| {
         let sink = Sink::new();
