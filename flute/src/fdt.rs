@@ -138,6 +138,10 @@ impl Instance {
         let text = xml::decode(bytes)?;
         let document = xml::parse(&text, "FDT-Instance")?;
         let root = document.root_element();
+        // Each default is read again for every file.
+        if let Some(long) = root.attributes().find(|a| a.value().len() > MAX_TEXT) {
+            return Err(format!("{:.40} is over {MAX_TEXT} bytes long", long.name()));
+        }
         let expires = xml::number("Expires", xml::required(root, "Expires")?)?;
         let bases = ["Base-URL-1", "Base-URL-2"].map(|name| xml::texts(root, name).next());
         let mut files = Vec::new();

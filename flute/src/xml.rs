@@ -6,11 +6,14 @@ use std::str::FromStr;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use quick_xml::events::Event;
 use roxmltree::{Document, Node, ParsingOptions};
 
 pub(crate) const SCHEMA_VERSION_NS: &str = "urn:3gpp:metadata:2009:MBMS:schemaVersion";
 /// Bounds the tree of a document to about 20 MB.
 const MAX_NODES: u32 = 250_000;
+/// Of an element and those around it together. An FDT with every extension has some fifty.
+const MAX_ATTRIBUTES: usize = 128;
 
 /// Decodes a document by its byte-order mark, or else its declared encoding, or else as UTF-8.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
@@ -40,11 +43,37 @@ pub(crate) fn parse<'a>(text: &'a str, root: &str) -> Result<Document<'a>, Strin
         ..ParsingOptions::default()
     };
     let text = text.trim_start().trim_end_matches('\0');
+    check_attributes(text)?;
     let document = Document::parse_with_options(text, options).map_err(|e| e.to_string())?;
     match document.root_element().tag_name().name() {
         name if name == root => Ok(document),
         name => Err(format!("root element is {name}, not {root}")),
     }
+}
+
+/// The tree parser's time grows with the square of an element's attributes, and its memory with the
+/// namespaces in scope.
+fn check_attributes(text: &str) -> Result<(), String> {
+    let mut reader = quick_xml::Reader::from_str(text);
+    reader.config_mut().expand_empty_elements = true;
+    let (mut open, mut total) = (Vec::new(), 0);
+    while total <= MAX_ATTRIBUTES {
+        match reader
+            .read_event()
+            .map_err(|e| format!("{:.200}", e.to_string()))?
+        {
+            Event::Start(tag) => {
+                open.push(total);
+                total += tag.attributes().with_checks(false).count();
+            }
+            Event::End(_) => total = open.pop().unwrap_or(0),
+            Event::Eof => return Ok(()),
+            _ => {}
+        }
+    }
+    Err(format!(
+        "an element and those around it have over {MAX_ATTRIBUTES} attributes"
+    ))
 }
 
 /// Children by local name: the namespaces differ between releases, and in letter case between senders.

@@ -22,7 +22,7 @@
 //! | MSRP start line and headers | 8 KiB |
 //! | multipart body | 4096 parts, each with 32 headers in 8 KiB |
 //! | binary message | 1024 optional elements |
-//! | XML | 1 MiB, 32 levels, no DTD and so no entities |
+//! | XML | 1 MiB, 32 levels, 128 attributes from the root to any element, no DTD and so no entities |
 //! | SDP | 64 KiB |
 
 mod binary;

@@ -132,11 +132,15 @@ pub(super) fn read(text: &str, session: &mut Session) -> Result<(), String> {
         .map(Procedure::read)
         .transpose()?;
     if let Some(node) = xml::children(root, "postReceptionReport").next() {
+        let sample_percent = xml::optional_number(node, "samplePercentage")?.unwrap_or(100.0);
+        if !(0.0..=100.0).contains(&sample_percent) {
+            return Err("samplePercentage is not from 0 to 100".into());
+        }
         session.reception_report = Some(ReportProcedure {
             procedure: Procedure::read(node)?,
             kind: xml::attribute(node, "reportType")
                 .map_or(Ok(ReportKind::RAck), ReportKind::from_token)?,
-            sample_percent: xml::optional_number(node, "samplePercentage")?.unwrap_or(100.0),
+            sample_percent,
         });
     }
     Ok(())

@@ -1,5 +1,6 @@
 //! Reads an SA file, as leniently as the ones that deployed BM-SCs write need.
 
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use jiff::Timestamp;
@@ -19,7 +20,8 @@ const MAX_BYTES: usize = 8 << 20;
 const MAX_WORK: usize = 2 * MAX_BYTES;
 
 struct Reader<'a> {
-    body: &'a Body,
+    /// The first part with each `Content-Location`.
+    located: HashMap<&'a str, &'a Part>,
     work: usize,
 }
 
@@ -29,8 +31,10 @@ impl ServiceAnnouncement {
         let document = unpack(bytes).map_err(SaError::Document)?;
         let body = Body::parse_document(&document.into())
             .map_err(|e| SaError::Document(format!("not a MIME multipart document: {e}")))?;
+        let parts = body.parts.iter().rev();
+        let located = parts.filter_map(|part| Some((part.header("Content-Location")?, part)));
         let mut reader = Reader {
-            body: &body,
+            located: located.collect(),
             work: 0,
         };
         let mut announcement = Self {
@@ -117,10 +121,7 @@ fn in_part(part: &Part, reason: String) -> SaError {
 
 impl<'a> Reader<'a> {
     fn find(&self, location: &str) -> Option<&'a Part> {
-        self.body
-            .parts
-            .iter()
-            .find(|part| part.header("Content-Location") == Some(location))
+        self.located.get(location).copied()
     }
 
     fn read<T>(

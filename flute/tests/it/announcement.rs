@@ -163,3 +163,22 @@ fn each_kind_of_report_lists_the_files_it_should() {
     }
     assert!(ReceptionReport::parse(b"<other/>").is_err());
 }
+
+#[test]
+fn a_share_of_receivers_is_a_percentage() {
+    for (share, accepted) in [
+        (0.0, true),
+        (100.0, true),
+        (100.5, false),
+        (f64::NAN, false),
+    ] {
+        let mut reports = ReportProcedure::new(Procedure::new("http://h/report"));
+        reports.sample_percent = share;
+        let mut session = Session::new(([232, 0, 0, 1], 5000).into(), 1);
+        session.reception_report = Some(reports);
+        let mut service = Service::new("urn:s");
+        service.sessions.push(session);
+        let file = ServiceAnnouncement::new(service).to_bytes();
+        assert_eq!(ServiceAnnouncement::parse(&file).is_ok(), accepted);
+    }
+}

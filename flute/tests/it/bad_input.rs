@@ -171,3 +171,28 @@ fn mangled_packets_of_one_session_do_not_disturb_another() {
         assert!(terminal.has("file", &data) && stats.malformed_packets > 0 && stats.bad_fdts > 0);
     }
 }
+
+#[test]
+fn an_fdt_cannot_buy_much_work_with_few_bytes() {
+    let file = |attributes: usize| {
+        let more: String = (2..attributes).map(|n| format!(" a{n}=''")).collect();
+        format!("<File TOI='1' Content-Location='a'{more}/>")
+    };
+    let mut terminal = Terminal::new();
+    let mut hear = |packet: Vec<u8>| terminal.receiver.handle_packet(at(0), &packet);
+    // The root has four.
+    assert_eq!(hear(fdt_packet(&file(124).repeat(2))), Ok(()));
+    assert!(
+        matches!(hear(fdt_packet(&file(125))), Err(PacketError::Fdt(why)) if why.contains("128"))
+    );
+
+    for (length, accepted) in [(2048, true), (2049, false)] {
+        let root = format!(
+            "Expires='{}' Content-Type='{:length$}'",
+            NTP_START + 60,
+            "a/b"
+        );
+        let document = format!("<FDT-Instance {root}>{}</FDT-Instance>", file(2));
+        assert_eq!(hear(document_packet(document)).is_ok(), accepted);
+    }
+}

@@ -105,6 +105,10 @@ pub(crate) fn fdt_packet(files: &str) -> Vec<u8> {
             FEC-OTI-Maximum-Source-Block-Length="1000">{files}</FDT-Instance>"#,
         NTP_START + 60
     );
+    document_packet(xml)
+}
+
+pub(crate) fn document_packet(xml: String) -> Vec<u8> {
     let header = format!(
         "101008000000000000010000c01000014004{:012x}0000ffff0000000100000000",
         xml.len()

@@ -9,6 +9,8 @@ use crate::Error;
 const MAX_BYTES: usize = 1 << 20;
 /// The deepest standard body has 8 levels.
 const MAX_DEPTH: usize = 32;
+/// Of an element and those around it together. The standard bodies have under ten.
+const MAX_ATTRIBUTES: usize = 128;
 
 /// Parses a document whose root must be `root`. A DTD is refused, so no entity is ever expanded.
 pub(super) fn read<T>(
@@ -26,7 +28,7 @@ pub(super) fn read<T>(
         .map_err(syntax)?
         .trim_start_matches('\u{feff}')
         .trim_ascii();
-    check_depth(text)?;
+    check_shape(text)?;
     let document = Document::parse(text).map_err(syntax)?;
     then(Element(document.root()).require(root)?)
 }
@@ -38,25 +40,38 @@ fn syntax(error: impl ToString) -> Error {
     }
 }
 
-/// The tree parser recurses for each level, so depth is checked first by one that does not.
-fn check_depth(text: &str) -> Result<(), Error> {
-    if memchr::memchr_iter(b'<', text.as_bytes()).count() <= MAX_DEPTH {
+/// The tree parser compares each attribute with all before it, and copies the namespaces in scope
+/// for each element that declares one. So the shape is checked first, in one pass.
+fn check_shape(text: &str) -> Result<(), Error> {
+    let count = |mark, bytes| memchr::memchr_iter(mark, bytes).count();
+    if count(b'<', text.as_bytes()) <= MAX_DEPTH && count(b'=', text.as_bytes()) <= MAX_ATTRIBUTES {
         return Ok(());
     }
     let mut reader = quick_xml::Reader::from_str(text);
-    let mut depth = 0;
-    while depth <= MAX_DEPTH {
-        match reader.read_event().map_err(syntax)? {
-            Event::Start(_) => depth += 1,
-            Event::End(_) => depth = depth.saturating_sub(1),
+    // For each open element, the attributes from the root down to it.
+    let mut open = Vec::new();
+    loop {
+        let (tag, opens) = match reader.read_event().map_err(syntax)? {
+            Event::Start(tag) => (tag, true),
+            Event::Empty(tag) => (tag, false),
+            Event::End(_) => {
+                open.pop();
+                continue;
+            }
             Event::Eof => return Ok(()),
-            _ => {}
+            _ => continue,
+        };
+        let attributes = open.last().unwrap_or(&0) + tag.attributes().with_checks(false).count();
+        open.extend(opens.then_some(attributes));
+        for (what, found, limit) in [
+            ("the depth of an XML body", open.len(), MAX_DEPTH),
+            ("the number of XML attributes", attributes, MAX_ATTRIBUTES),
+        ] {
+            if found > limit {
+                return Err(Error::Limit { what, limit });
+            }
         }
     }
-    Err(Error::Limit {
-        what: "the depth of an XML body",
-        limit: MAX_DEPTH,
-    })
 }
 
 #[derive(Clone, Copy)]

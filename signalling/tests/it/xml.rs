@@ -70,6 +70,32 @@ fn entities_and_oversize_documents_are_refused() {
 }
 
 #[test]
+fn attributes_are_limited_along_each_path() {
+    let tag = |count: usize, end: &str| {
+        let attributes: String = (0..count).map(|n| format!(" xmlns:p{n}='u'")).collect();
+        format!("<a{attributes}{end}>")
+    };
+    assert!(info(&tag(128, "/").repeat(3)).is_ok());
+    assert!(
+        info(
+            &[tag(64, ""), tag(64, "/"), "</a>".into()]
+                .concat()
+                .repeat(2)
+        )
+        .is_ok()
+    );
+    for refused in [
+        tag(129, "/"),
+        [tag(64, ""), tag(65, "/"), "</a>".into()].concat(),
+    ] {
+        assert!(matches!(
+            info(&refused),
+            Err(Error::Limit { limit: 128, .. })
+        ));
+    }
+}
+
+#[test]
 fn presence_tells_affiliations_from_aliases() {
     for (subject, expected) in [
         (
