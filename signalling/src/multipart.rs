@@ -77,17 +77,25 @@ pub(crate) fn entity(content: Bytes) -> Result<Part, Error> {
                 limit: MAX_HEADER_BYTES,
             });
         }
-        let line = String::from_utf8_lossy(line);
-        if let Some((_, value)) = headers.last_mut().filter(|_| line.starts_with([' ', '\t'])) {
-            value.push(' ');
-            value.push_str(line.trim());
+        // A control character is written as a blank, so it is read as one. Otherwise a part could
+        // mean one thing here and another to whoever it is passed on to.
+        let mut text = String::from_utf8_lossy(line.trim_ascii_end());
+        if text.bytes().any(|byte| byte.is_ascii_control()) {
+            text = text.replace(|c: char| c.is_ascii_control(), " ").into();
+        }
+        let folded = line[0] == b' ' || line[0].is_ascii_control();
+        if let Some((_, value)) = headers.last_mut().filter(|_| folded) {
+            if !value.is_empty() && !text.trim().is_empty() {
+                value.push(' ');
+            }
+            value.push_str(text.trim());
         } else if headers.len() == MAX_HEADERS {
             return Err(Error::Limit {
                 what: "the number of a part's headers",
                 limit: MAX_HEADERS,
             });
         } else {
-            let (name, value) = line
+            let (name, value) = text
                 .split_once(':')
                 .ok_or(Error::Malformed("a part's header"))?;
             headers.push((name.trim().to_owned(), value.trim().to_owned()));
@@ -105,6 +113,8 @@ pub(crate) fn entity(content: Bytes) -> Result<Part, Error> {
     let mut data = content.slice(at..);
     if take("Content-Transfer-Encoding", Some("base64")).is_some() {
         take("Content-Length", None);
+        // A repeat that stayed would have the next reader decode the content once more.
+        while take("Content-Transfer-Encoding", None).is_some() {}
         let digits: Vec<u8> = data
             .iter()
             .copied()

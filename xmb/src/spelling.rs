@@ -68,6 +68,8 @@ const NESTED: &[(&str, &[&str])] = &[
             "userplane-session-description-parameters",
             "userplane-delivery-mode-configuration",
             "delivery-session-description-parameters",
+            "mbcast-ingest-address",
+            "mbcast-source-address",
         ],
     ),
     (

@@ -45,6 +45,8 @@ fn replace(
         .ok_or(Error::Truncated("the message ID"))?;
     let Elements { mut list, unread } = Elements::read(rest)?;
     list.retain(|element| element.id != id);
+    // Otherwise the server would accept a message that its recipients refuse.
+    ie::check_room(&list)?;
     let at = list
         .iter()
         .position(|element| follows(element.id))

@@ -62,12 +62,7 @@ impl<'a> Elements<'a> {
                 }
                 _ => break,
             };
-            if list.len() == MAX_ELEMENTS {
-                return Err(Error::Limit {
-                    what: "the number of elements",
-                    limit: MAX_ELEMENTS,
-                });
-            }
+            check_room(&list)?;
             let whole;
             (whole, unread) = unread.split_at_checked(header + length).ok_or_else(short)?;
             list.push(Element {
@@ -87,6 +82,17 @@ impl<'a> Elements<'a> {
 
 /// A full deferred list has 510.
 const MAX_ELEMENTS: usize = 1024;
+
+/// Refuses a list that cannot take one more element.
+pub(super) fn check_room(list: &[Element]) -> Result<(), Error> {
+    if list.len() < MAX_ELEMENTS {
+        return Ok(());
+    }
+    Err(Error::Limit {
+        what: "the number of elements",
+        limit: MAX_ELEMENTS,
+    })
+}
 
 /// Appends a TLV-E element whose value is `pieces` joined. If that is too long, appends nothing.
 pub(super) fn write(out: &mut Vec<u8>, id: u8, pieces: &[&[u8]]) -> Result<(), Error> {

@@ -46,7 +46,7 @@ impl<'a> Uri<'a> {
             "" => DEFAULT_PORT,
             port => port.strip_prefix(':')?.parse().ok()?,
         };
-        (!host.is_empty()).then(|| Self::new(secure, host, port, session))
+        (!host.is_empty() && !host.contains('[')).then(|| Self::new(secure, host, port, session))
     }
 }
 

@@ -175,6 +175,18 @@ fn a_location_follows_the_geodetic_coding() {
     assert_eq!(Coordinate::from_degrees(90.1, 0.0), None);
 }
 
+#[test]
+fn an_edit_never_takes_a_message_past_the_limit_on_elements() {
+    let bare = Message::from(SdsSignalling::new(1, Ids::default())).encode();
+    let with = |elements| [bare.clone(), vec![0xf0; elements]].concat();
+    assert!(Message::decode(&set_sender(&with(1023), "sip:a@x").unwrap()).is_ok());
+    assert!(Message::decode(&with(1024)).is_ok());
+    assert!(matches!(
+        set_sender(&with(1024), "sip:a@x"),
+        Err(Error::Limit { .. })
+    ));
+}
+
 proptest! {
     #[test]
     fn a_full_offer_comes_back(name: String, text in "[a-z]{1,9}", size: u64, hash: [u8; 32], time in 0..1u64 << 33, id: Option<u8>) {

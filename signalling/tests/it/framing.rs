@@ -182,6 +182,14 @@ fn awkward_body() -> impl Strategy<Value = Vec<u8>> {
         .prop_map(|p| p.concat().into())
 }
 
+#[test]
+fn a_host_cannot_hold_a_bracket() {
+    assert_eq!(
+        mbcast_signalling::msrp::Uri::parse("msrp://[[a]:9/s;tcp"),
+        None
+    );
+}
+
 proptest! {
     #[test]
     fn frames_survive_any_split(bodies in prop::collection::vec(awkward_body(), 1..4), step in 1..90usize, start in 1..u64::MAX / 2) {

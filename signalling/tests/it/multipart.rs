@@ -92,6 +92,28 @@ fn awkward() -> impl Strategy<Value = String> {
     prop::collection::vec(prop::sample::select(pieces), 0..12).prop_map(|pieces| pieces.concat())
 }
 
+#[test]
+fn a_part_cannot_change_its_type_or_bytes_in_being_passed_on() {
+    for (headers, content_type) in [
+        (
+            "Content-Transfer-Encoding: base64\nContent-Transfer-Encoding: base64",
+            "text/plain",
+        ),
+        ("Content-Transfer-Encoding: base64\x05", "text/plain"),
+        ("Content-Transfer-Encoding:\n base64\n ", "text/plain"),
+        (
+            "Content-Transfer-Encoding: base64\nContent-Type: a/b\n\x01;x: y",
+            "a/b ;x: y",
+        ),
+    ] {
+        let data = format!("--b\n{headers}\n\nYUdrPQ==\n--b--");
+        let body = Body::parse("multipart/mixed;boundary=b", &data.into()).unwrap();
+        assert_eq!(body.parts, [Part::new(content_type, "aGk=")]);
+        let (content_type, data) = body.encode_multipart("mixed");
+        assert_eq!(Body::parse(&content_type, &data), Ok(body));
+    }
+}
+
 proptest! {
     #[test]
     fn parts_come_back_exactly(contents in prop::collection::vec(awkward(), 1..5)) {

@@ -87,3 +87,14 @@ async fn the_feed_drops_what_a_bmsc_without_a_cursor_repeats() {
         assert_eq!(feed.next().await.unwrap().id, id);
     }
 }
+
+#[test]
+fn our_own_transport_properties_survive_the_flat_spelling() {
+    let session = serde_json::json!({ "transport-mode-session": {
+        "mbcast-ingest-address": "192.0.2.1:5000", "mbcast-source-address": "192.0.2.2",
+    }});
+    let mut respelt = session.clone();
+    mbcast_xmb::Spelling::Tables.respell(&mut respelt);
+    mbcast_xmb::Spelling::AnnexB.respell(&mut respelt);
+    assert_eq!(respelt, session);
+}
