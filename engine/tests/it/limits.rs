@@ -165,3 +165,43 @@ fn at_the_connection_limit_strangers_make_room_and_members_do_not() {
         assert_eq!(engine.status().refused["too-many-connections"], 2);
     });
 }
+
+#[test]
+fn a_member_that_leaves_with_its_responses_unread_is_forgotten() {
+    use std::io::Write;
+    let patient = |config: &mut Config| config.stall_timeout = 2 * DEADLINE;
+    on_each_backend_with(patient, |engine| {
+        let (relay, events) = watched_relay(engine, RelayConfig::new());
+        let leg = leg(&relay, Direction::SendRecv);
+        let member = Member::join(&leg);
+        // Each response repeats the long path.
+        let path = format!("From-Path: msrp://h/{};tcp\r\n", "p".repeat(4000));
+        let request = member.head("NICKNAME", &path) + "-------tx12$\r\n";
+        let mut stream = member.stream.into_inner();
+        stream
+            .set_write_timeout(Some(Duration::from_millis(200)))
+            .unwrap();
+        while stream.write_all(request.as_bytes()).is_ok() {}
+        drop(stream);
+        assert_eq!(events.closed(), (leg.id(), CloseReason::Peer));
+        eventually(|| engine.status().connections == 0);
+    });
+}
+
+#[test]
+fn sends_without_a_body_do_not_pile_up_events() {
+    on_each_backend(|engine| {
+        let (relay, events) = watched_relay(engine, RelayConfig::new().collect(Collect::Chunks));
+        let leg = leg(&relay, Direction::SendOnly);
+        let mut member = Member::join(&leg);
+        assert_eq!(member.chunk("m", "1-1/2", b"a", '+'), "200");
+        member.write(member.head("SEND", "Message-ID: m\r\n") + "-------tx12+\r\n");
+        assert_eq!(member.status(), "200");
+        assert_eq!(member.chunk("m", "2-2/2", b"b", '$'), "200");
+        for body in ["a", "b"] {
+            assert!(
+                matches!(events.news().1, EventKind::Chunk { chunk, .. } if chunk.body == body)
+            );
+        }
+    });
+}

@@ -135,6 +135,7 @@ impl Connection {
         egress: &mut Egress,
         requests: &mut VecDeque<Request>,
     ) -> Result<(), Failure> {
+        self.reader.mute = self.shut || self.said_goodbye;
         let (mut rest, had_replies) = (&self.input[self.taken..], !self.reader.replies.is_empty());
         let stop = self.reader.read(&mut rest, eager, board, egress);
         self.bound |= !self.reader.legs.is_empty();

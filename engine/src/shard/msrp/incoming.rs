@@ -55,6 +55,10 @@ impl Switchboard {
             return Verdict::Refused(481);
         };
         let config = &mut relay.config;
+        // RFC 4975 7.1: a SEND without a body is not held back, so it must not make events.
+        if piece.content_type.is_empty() && piece.end == End::More {
+            return Verdict::Accepted;
+        }
         let known = leg.incoming.iter().position(|m| &m.id == piece.message_id);
         let mut message = match known {
             Some(index) => leg.incoming.remove(index),

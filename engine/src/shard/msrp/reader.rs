@@ -49,6 +49,8 @@ pub(super) struct Reader {
     reply: Reply,
     /// Responses and reports that wait to be written.
     pub(super) replies: Vec<u8>,
+    /// Whether they never will be, so that reading must not wait for them.
+    pub(super) mute: bool,
     /// The legs bound to the connection, some of which may have gone.
     pub(super) legs: SmallVec<[u64; 2]>,
 }
@@ -65,6 +67,7 @@ impl Reader {
             send: None,
             reply,
             replies: Vec::new(),
+            mute: false,
             legs: SmallVec::new(),
         }
     }
@@ -79,7 +82,9 @@ impl Reader {
         egress: &mut Egress,
     ) -> Result<Stop, Error> {
         while !input.is_empty() {
-            if self.replies.len() > MAX_REPLIES {
+            if self.mute {
+                self.replies.clear();
+            } else if self.replies.len() > MAX_REPLIES {
                 return Ok(Stop::Blocked);
             }
             // Parsing is on a copy, so that a step which cannot be taken yet leaves no trace.
