@@ -32,6 +32,6 @@ pub use sink::{Sink, segment_sends};
 pub use table::Table;
 pub use transfer::{Cost, run_on_one_core, send_to_receiver, send_to_sink, trial_file};
 pub use usage::{
-    allowed_cpus, alternate, children_cpu, megabytes_per_second, peak_resident_bytes, pin_thread,
-    process_cpu, resident_bytes, thread_cpu,
+    allowed_cpus, alternate, megabytes_per_second, peak_resident_bytes, pin_thread, process_cpu,
+    resident_bytes, thread_cpu,
 };

@@ -1,13 +1,13 @@
 //! The receiving end of a benchmark's datagrams.
 
-// The standard library has neither UDP offload nor `recvmmsg`.
-#![allow(unsafe_code)]
-
-use std::io;
-use std::mem::zeroed;
+use std::io::{self, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
+use nix::errno::Errno;
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt,
+};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 const MESSAGES: usize = 16;
@@ -19,25 +19,9 @@ const SILENCE: Timespec = Timespec {
     tv_nsec: 20_000_000,
 };
 
-/// The only control message that a sink asks for.
-#[repr(C)]
-struct Gro {
-    header: libc::cmsghdr,
-    segment: libc::c_int,
-}
-
-fn set_option(socket: &UdpSocket, option: libc::c_int, value: libc::c_int) -> io::Result<()> {
-    let (fd, size) = (socket.as_raw_fd(), size_of_val(&value) as _);
-    // SAFETY: the pointer and size are those of `value`.
-    match unsafe { libc::setsockopt(fd, libc::SOL_UDP, option, (&raw const value).cast(), size) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
-}
-
 /// Has the kernel cut each send on `socket` into datagrams of `size` bytes; 0 stops that.
 pub fn segment_sends(socket: &UdpSocket, size: u16) -> io::Result<()> {
-    set_option(socket, libc::UDP_SEGMENT, size.into())
+    Ok(setsockopt(socket, sockopt::UdpGsoSegment, &size.into())?)
 }
 
 /// A UDP receiver that takes many datagrams in a call.
@@ -56,7 +40,7 @@ impl Sink {
         socket.set_nonblocking(true)?;
         socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER)?;
         if gro {
-            set_option(&socket, libc::UDP_GRO, 1)?;
+            setsockopt(&socket, sockopt::UdpGroSegment, &true)?;
         }
         Ok(Self {
             local: socket.local_addr()?,
@@ -86,44 +70,54 @@ impl Sink {
     /// As [`receive`](Self::receive), without waiting. A sink that never sleeps spares the sender
     /// the cost of waking it.
     pub fn try_receive(&mut self, mut each: impl FnMut(&[u8])) -> io::Result<usize> {
-        // SAFETY: these are integers and pointers, for which zero is valid.
-        let mut slots: [(libc::iovec, Gro); MESSAGES] = unsafe { zeroed() };
-        // SAFETY: as above.
-        let mut headers: [libc::mmsghdr; MESSAGES] = unsafe { zeroed() };
-        let buffers = self.buffers.chunks_exact_mut(BUFFER);
-        for ((header, (data, gro)), buffer) in headers.iter_mut().zip(&mut slots).zip(buffers) {
-            (data.iov_base, data.iov_len) = (buffer.as_mut_ptr().cast(), BUFFER);
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (data, 1);
-            header.msg_hdr.msg_control = std::ptr::from_mut(gro).cast();
-            header.msg_hdr.msg_controllen = size_of::<Gro>() as _;
-        }
-        let (fd, list, forever) = (
-            self.socket.as_raw_fd(),
-            headers.as_mut_ptr(),
-            std::ptr::null_mut(),
-        );
-        // SAFETY: each header points to live memory of the length beside the pointer.
-        let received = unsafe { libc::recvmmsg(fd, list, MESSAGES as _, 0, forever) };
-        let Ok(received) = usize::try_from(received) else {
-            let error = io::Error::last_os_error();
-            return match error.kind() {
-                io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => Ok(0),
-                _ => Err(error),
-            };
+        // Made anew, because the kernel overwrites the room that each has for control messages.
+        let mut headers = MultiHeaders::<()>::preallocate(MESSAGES, Some(nix::cmsg_space!(i32)));
+        let mut buffers = self.buffers.chunks_exact_mut(BUFFER);
+        let mut slices: [_; MESSAGES] =
+            std::array::from_fn(|_| [IoSliceMut::new(buffers.next().unwrap_or_default())]);
+        let fd = self.socket.as_raw_fd();
+        let messages = match recvmmsg(fd, &mut headers, &mut slices, MsgFlags::empty(), None) {
+            Err(Errno::EAGAIN | Errno::EINTR) => return Ok(0),
+            received => received?,
         };
         let mut count = 0;
-        for (index, (header, (_, gro))) in headers[..received].iter().zip(&slots).enumerate() {
-            let bytes = &self.buffers[index * BUFFER..][..header.msg_len as usize];
-            let segment = if gro.segment > 0 {
-                gro.segment as usize
-            } else {
-                BUFFER
-            };
-            for datagram in bytes.chunks(segment) {
+        for message in messages {
+            let segment = message.cmsgs()?.find_map(|control| match control {
+                ControlMessageOwned::UdpGroSegments(size @ 1..) => Some(size as usize),
+                _ => None,
+            });
+            let bytes = message.iovs().next().unwrap_or_default();
+            for datagram in bytes.chunks(segment.unwrap_or(BUFFER)) {
                 each(datagram);
                 count += 1;
             }
         }
         Ok(count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_is_cut_into_its_datagrams_also_after_single_ones() -> io::Result<()> {
+        for gro in [false, true] {
+            let mut sink = Sink::open(([127, 0, 0, 1], 0).into(), gro)?;
+            let sender = UdpSocket::bind("127.0.0.1:0")?;
+            for (segment, expected) in [(0, &[250][..]), (100, &[100, 100, 50])] {
+                segment_sends(&sender, segment)?;
+                sender.send_to(&[7; 250], sink.local_addr())?;
+                let mut lengths = Vec::new();
+                for _ in 0..3000 {
+                    sink.receive(|datagram| lengths.push(datagram.len()))?;
+                    if lengths.iter().sum::<usize>() == 250 {
+                        break;
+                    }
+                }
+                assert_eq!(lengths, expected);
+            }
+        }
+        Ok(())
     }
 }

@@ -9,8 +9,10 @@ use std::time::{Duration, Instant};
 
 use tempfile::{NamedTempFile, TempDir};
 
+use wait4::{ResUse, Wait4};
+
 use crate::usage::memory;
-use crate::{Sink, allowed_cpus, children_cpu, pin_thread};
+use crate::{Sink, allowed_cpus, pin_thread};
 
 /// A temporary file of `bytes` pseudo-random bytes, written out and in the page cache.
 pub fn trial_file(bytes: u64) -> io::Result<NamedTempFile> {
@@ -43,7 +45,12 @@ pub struct Cost {
 }
 
 /// A child process that does not outlive its handle.
-struct Running(Child, Instant);
+struct Running {
+    child: Child,
+    started: Instant,
+    /// Once it is, its process id may be another's.
+    reaped: bool,
+}
 
 impl Running {
     fn start(command: &mut Command) -> io::Result<Self> {
@@ -53,31 +60,35 @@ impl Running {
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             .spawn()?;
-        Ok(Self(child, started))
+        Ok(Self {
+            child,
+            started,
+            reaped: false,
+        })
     }
 
     /// Its output must fit the pipes. The peak is sampled, because the one that `wait4` gives
     /// includes the memory of the parent.
     fn finish(mut self) -> io::Result<Cost> {
-        let (status_file, mut peak_bytes) = (format!("/proc/{}/status", self.0.id()), 0);
+        let (status_file, mut peak_bytes) = (format!("/proc/{}/status", self.child.id()), 0);
         let (status, cpu) = loop {
             peak_bytes = memory(&status_file, "VmHWM").unwrap_or(peak_bytes);
-            let before = children_cpu();
-            match self.0.try_wait()? {
-                Some(status) => break (status, children_cpu() - before),
+            match self.child.try_wait4()? {
+                Some(ResUse { status, rusage }) => break (status, rusage.utime + rusage.stime),
                 None => std::thread::sleep(Duration::from_millis(1)),
             }
         };
-        let elapsed = self.1.elapsed();
+        self.reaped = true;
+        let elapsed = self.started.elapsed();
         let output = self
-            .0
+            .child
             .stdout
             .take()
             .map(io::read_to_string)
             .transpose()?
             .unwrap_or_default();
         let log = self
-            .0
+            .child
             .stderr
             .take()
             .map(io::read_to_string)
@@ -101,9 +112,12 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        // Both fail only for a process that has been waited for.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+        if self.reaped {
+            return;
+        }
+        // Nothing can be done about a failure.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
 }
 
@@ -184,7 +198,7 @@ pub fn send_to_receiver(
             .arg(out.path()),
     )?;
     let mut line = String::new();
-    if let Some(log) = &mut receiver.0.stderr {
+    if let Some(log) = &mut receiver.child.stderr {
         BufReader::with_capacity(1, log).read_line(&mut line)?;
     }
     let address = line

@@ -30,20 +30,6 @@ pub fn thread_cpu() -> Duration {
     Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }
 
-/// The CPU time of the child processes that have ended and been waited for.
-#[allow(unsafe_code)]
-pub fn children_cpu() -> Duration {
-    // SAFETY: `rusage` is integers, for which zero is valid, and the call writes only to it.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_CHILDREN, &raw mut usage);
-        usage
-    };
-    let duration =
-        |time: libc::timeval| Duration::new(time.tv_sec as _, time.tv_usec as u32 * 1000);
-    duration(usage.ru_utime) + duration(usage.ru_stime)
-}
-
 /// The most memory that this process has had resident, or 0 without `/proc`.
 pub fn peak_resident_bytes() -> u64 {
     memory("/proc/self/status", "VmHWM").unwrap_or(0)

@@ -1,15 +1,16 @@
 //! No allocation per packet in steady state, shown by counting.
 
-// An allocator cannot be written without it.
-#![allow(unsafe_code)]
-
-use std::alloc::{GlobalAlloc, Layout, System};
+use std::alloc::System;
 use std::cell::Cell;
 use std::net::UdpSocket;
+use std::sync::Once;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use mbcast_engine::*;
 use mbcast_flute::{Object, Sender, SenderConfig};
+use tracking_allocator::{
+    AllocationGroupId as Group, AllocationRegistry, AllocationTracker, Allocator,
+};
 
 use crate::member::*;
 use crate::support::*;
@@ -21,24 +22,28 @@ thread_local! {
 
 struct Counting;
 
-// SAFETY: every call is passed on unchanged. The provided `realloc` and `alloc_zeroed` use `alloc`.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+impl AllocationTracker for Counting {
+    fn allocated(&self, _: usize, _: usize, _: usize, _: Group) {
         if let Some(count) = COUNT.get() {
             count.fetch_add(1, Relaxed);
         }
-        // SAFETY: the caller's promises are those that `System` needs.
-        unsafe { System.alloc(layout) }
     }
 
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: as above.
-        unsafe { System.dealloc(pointer, layout) }
-    }
+    fn deallocated(&self, _: usize, _: usize, _: usize, _: Group, _: Group) {}
 }
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: Allocator<System> = Allocator::system();
+
+/// A count to put in [`COUNT`].
+fn new_count() -> &'static AtomicU64 {
+    static TRACKING: Once = Once::new();
+    TRACKING.call_once(|| {
+        AllocationRegistry::set_global_tracker(Counting).unwrap();
+        AllocationRegistry::enable_tracking();
+    });
+    Box::leak(Box::new(AtomicU64::new(0)))
+}
 
 /// Repeats `round` until one passes without an allocation, as pools and queues reach their size.
 fn reaches_steady_state(count: &AtomicU64, mut round: impl FnMut()) {
@@ -54,7 +59,7 @@ fn reaches_steady_state(count: &AtomicU64, mut round: impl FnMut()) {
 #[test]
 fn a_shard_forwards_without_allocating() {
     on_each_backend(|engine| {
-        let count = &*Box::leak(Box::new(AtomicU64::new(0)));
+        let count = new_count();
         let config = RelayConfig::new().forward_if(move |_, _, _| {
             COUNT.set(Some(count));
             true
@@ -92,7 +97,7 @@ fn a_file_costs_a_few_allocations_however_many_packets_it_has() {
     let engine = Engine::start(Config::unpinned()).unwrap();
     let nowhere = BearerConfig::new(Destination::Tunnel(Vec::new()));
     let bearer = engine.bearer(nowhere).unwrap();
-    let count = &*Box::leak(Box::new(AtomicU64::new(0)));
+    let count = new_count();
     let mut config = SenderConfig::new(1);
     config.code = mbcast_flute::Code::NoCode;
     let sender = Sender::new(config).unwrap();

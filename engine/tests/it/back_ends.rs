@@ -1,42 +1,25 @@
 //! Choosing a back end, and what is particular to io_uring.
 
-// A seccomp filter, on one thread of this test, stands in for a container's.
-#![allow(unsafe_code)]
-
 use std::net::TcpListener;
 use std::sync::mpsc;
 
 use mbcast_engine::*;
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::support::*;
 
 /// Runs `test` on a thread where, as on those it starts, `io_uring_setup` fails with `error`.
+/// A seccomp filter on that thread stands in for a container's.
 fn with_uring_failing(error: i32, test: impl FnOnce() + Send) {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, jf, k| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf,
-        k,
-    };
+    let filter = SeccompFilter::new(
+        [(libc::SYS_io_uring_setup, Vec::new())].into(),
+        SeccompAction::Allow,
+        SeccompAction::Errno(error.unsigned_abs()),
+        std::env::consts::ARCH.try_into().unwrap(),
+    );
+    let program: BpfProgram = filter.unwrap().try_into().unwrap();
     let restricted = move || {
-        let mut steps = [
-            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-            step(
-                BPF_JMP | BPF_JEQ | BPF_K,
-                1,
-                libc::SYS_io_uring_setup as u32,
-            ),
-            step(BPF_RET, 0, libc::SECCOMP_RET_ERRNO | error as u32),
-            step(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-        ];
-        let (len, filter) = (steps.len() as u16, steps.as_mut_ptr());
-        let program = libc::sock_fprog { len, filter };
-        rustix::thread::set_no_new_privs(true).unwrap();
-        let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
-        // SAFETY: the program and its steps outlive the call, which copies them.
-        let installed = unsafe { libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const program) };
-        assert_eq!(installed, 0);
+        seccompiler::apply_filter(&program).unwrap();
         test();
     };
     std::thread::scope(|scope| drop(scope.spawn(restricted)));

@@ -1,0 +1,3 @@
+#![no_main]
+
+mbcast_fuzz::target!();
