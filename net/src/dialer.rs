@@ -22,6 +22,7 @@ pub struct Dialer {
     tap: Tap,
     timeout: Duration,
     filter: Option<Arc<Filter>>,
+    via: Option<SocketAddr>,
 }
 
 impl Default for Dialer {
@@ -38,6 +39,7 @@ impl Dialer {
             tap: Tap::default(),
             timeout: Duration::from_secs(10),
             filter: None,
+            via: None,
         }
     }
 
@@ -69,11 +71,20 @@ impl Dialer {
         self
     }
 
+    /// Has [`connect`](Self::connect) dial `address`, whatever host and port it is given.
+    pub fn via(mut self, address: SocketAddr) -> Self {
+        self.via = Some(address);
+        self
+    }
+
     /// Connects to a host name or IP address, with TLS if `secure`. An error names the host.
     pub async fn connect(&self, host: &str, port: u16, secure: bool) -> io::Result<Stream> {
         let bare = host.trim_start_matches('[').trim_end_matches(']');
         let open = Box::pin(async {
-            let addresses = tokio::net::lookup_host((bare, port)).await?.collect();
+            let addresses = match self.via {
+                Some(address) => vec![address],
+                None => tokio::net::lookup_host((bare, port)).await?.collect(),
+            };
             self.open(bare, addresses, secure).await
         });
         self.in_time(format!("{host}:{port}"), open).await

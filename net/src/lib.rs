@@ -24,6 +24,7 @@ mod listener;
 mod pcap;
 mod pinned;
 mod range;
+mod relay;
 mod stall;
 mod stream;
 mod tap;

@@ -20,12 +20,22 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// An accept error such as a lack of descriptors would otherwise repeat without pause.
 const ERROR_PAUSE: Duration = Duration::from_millis(250);
 
+#[derive(Clone, Copy)]
+struct Secret([u8; 32]);
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
 /// A listening TCP socket.
 #[derive(Debug)]
 pub struct Listener {
     socket: TcpListener,
     local: SocketAddr,
     tls: Option<(Tls, ClientAuth)>,
+    relay_secret: Option<Secret>,
     tap: Tap,
     places: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
@@ -49,6 +59,7 @@ impl Listener {
             local: socket.local_addr()?,
             socket,
             tls: None,
+            relay_secret: None,
             tap: Tap::default(),
             places: Arc::new(Semaphore::new(DEFAULT_MAX_CONNECTIONS)),
             refusals: Arc::new(Semaphore::new(REFUSAL_PLACES)),
@@ -60,6 +71,13 @@ impl Listener {
         tls.server_config(clients)?;
         self.tls = Some((tls, clients));
         Ok(self)
+    }
+
+    /// Takes only connections that a node which knows `secret` [passes on](Stream::relay). The
+    /// [`Peer`](crate::Peer) of each is then its far end.
+    pub fn relayed(mut self, secret: [u8; 32]) -> Self {
+        self.relay_secret = Some(Secret(secret));
+        self
     }
 
     /// Records the connections' traffic in `tap`.
@@ -102,6 +120,7 @@ impl Listener {
                     tcp,
                     addr,
                     tls: self.tls.clone(),
+                    relay_secret: self.relay_secret,
                     tap: self.tap.clone(),
                     place,
                     over_limit,
@@ -118,6 +137,7 @@ pub struct Incoming {
     tcp: TcpStream,
     addr: SocketAddr,
     tls: Option<(Tls, ClientAuth)>,
+    relay_secret: Option<Secret>,
     tap: Tap,
     place: OwnedSemaphorePermit,
     over_limit: bool,
@@ -146,6 +166,10 @@ impl Incoming {
                 Transport::Tls(Box::new(tls.into()))
             }
         };
-        Stream::new(transport, self.tap, Some(self.place))
+        let mut stream = Stream::new(transport, self.tap, Some(self.place))?;
+        if let Some(Secret(secret)) = &self.relay_secret {
+            stream.peer = Box::pin(crate::relay::hear(&mut stream, secret)).await?;
+        }
+        Ok(stream)
     }
 }

@@ -1,7 +1,7 @@
 //! An established connection, with or without TLS.
 
 use std::io::{self, IoSlice};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -27,13 +27,23 @@ pub struct Peer {
     /// The DNS names in the other end's verified certificate, in lower case, or its common name
     /// if it lists none. Empty if it gave no certificate.
     pub names: Arc<[String]>,
+    /// The node that [passed the connection on](Stream::relay), if one did.
+    pub relay: Option<IpAddr>,
+}
+
+impl Peer {
+    /// The other end's host as this one sees it. That is the relay, if it came to that by loopback.
+    pub fn host(&self) -> IpAddr {
+        let own = self.addr.ip().to_canonical();
+        (self.relay.filter(|_| own.is_loopback())).map_or(own, |relay| relay.to_canonical())
+    }
 }
 
 /// A connection. What passes through it goes to its [`Tap`], in clear.
 #[derive(Debug)]
 pub struct Stream {
     transport: Transport,
-    peer: Peer,
+    pub(crate) peer: Peer,
     tap: Tap,
     _place: Option<OwnedSemaphorePermit>,
 }
@@ -63,6 +73,7 @@ impl Stream {
             local: tcp.local_addr()?,
             secure: matches!(transport, Transport::Tls(_)),
             names: certificate.map(|der| names(der)).unwrap_or_default().into(),
+            relay: None,
         };
         Ok(Self {
             transport,

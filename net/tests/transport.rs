@@ -47,6 +47,35 @@ async fn mutual_tls_names_the_client_and_refuses_strangers() {
 }
 
 #[tokio::test]
+async fn a_relayed_connection_keeps_its_identity_if_the_relay_knows_the_secret() {
+    let authority = Authority::generate().unwrap();
+    let server = who_am_i(listener().relayed([7; 32]));
+    let tls = authority.tls(&["owner.invalid"]).unwrap();
+    let front = listener().tls(tls, ClientAuth::Required).unwrap();
+    let client = Dialer::new().tls(authority.tls(&["a.example", "b.example"]).unwrap());
+    let client = client.via(front.local_addr());
+    for (secret, expected) in [([7; 32], Some("a.example,b.example")), ([8; 32], None)] {
+        let pass = async {
+            let stream = front.accept().await.establish().await.unwrap();
+            let onward = Dialer::new().connect_as(server.local_addr(), None).await;
+            stream.relay(onward.unwrap(), &secret).await
+        };
+        let ask = async {
+            let request =
+                http::Request::get("https://owner.invalid/").header("connection", "close");
+            let answer = HttpClient::new(client.clone())
+                .request(request.body(Body::empty()).unwrap())
+                .await;
+            axum::body::to_bytes(answer.ok()?.into_body(), 100)
+                .await
+                .ok()
+        };
+        assert_eq!(tokio::join!(pass, ask).1, expected.map(Into::into));
+    }
+    assert!(fetch(Dialer::new(), &server).await.is_err());
+}
+
+#[tokio::test]
 async fn a_reload_changes_the_certificate_and_a_bad_one_changes_nothing() {
     let dir = tempfile::tempdir().unwrap();
     let mut files = TlsFiles::default();

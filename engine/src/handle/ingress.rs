@@ -136,6 +136,12 @@ impl Ingress {
         self.post(IngressCommand::SetRate(bits_per_second));
     }
 
+    /// Changes the sources that it hears; with none, it hears all.
+    pub fn set_sources(&self, sources: &[IpAddr]) {
+        let sources = sources.iter().map(IpAddr::to_canonical).collect();
+        self.post(IngressCommand::SetSources(sources));
+    }
+
     /// Changes its priority on the bearer.
     pub fn set_priority(&self, priority: Priority) {
         (self.bearer.0).post(BearerCommand::SetLanePriority(self.id, priority));

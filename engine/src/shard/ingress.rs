@@ -71,6 +71,7 @@ pub(crate) enum IngressCommand {
     Open(Box<IngressSetup>),
     SetRate(Option<u64>),
     SetOpen(bool),
+    SetSources(Vec<IpAddr>),
     Close,
 }
 
@@ -186,6 +187,7 @@ impl Ingresses {
             }
             (IngressCommand::SetRate(rate), Some(ingress)) => ingress.set_rate(rate, egress.now()),
             (IngressCommand::SetOpen(open), Some(ingress)) => ingress.open = open,
+            (IngressCommand::SetSources(sources), Some(ingress)) => ingress.setup.allowed = sources,
             (IngressCommand::Close, Some(ingress)) => {
                 egress.obey_bearer(ingress.setup.bearer, BearerCommand::EndLane(id));
                 requests.push_back(Request::Forget(token));
