@@ -175,6 +175,11 @@ impl Cluster {
         Ok(self.change([tables::drain(name)]).await?.first() != Some(&0))
     }
 
+    /// Says that this incarnation is handing over its work.
+    pub async fn drain_self(&self) -> Result<(), StorageError> {
+        self.change([tables::drain_one(self.id())]).await.map(drop)
+    }
+
     /// Ends this incarnation, and frees its leases at once. Stop using them first.
     pub async fn leave(&self) {
         let Shared { database, id, .. } = &*self.shared;

@@ -91,6 +91,10 @@ pub(crate) fn drain(name: &str) -> Statement {
     .bind(name)
 }
 
+pub(crate) fn drain_one(id: NodeId) -> Statement {
+    Statement::new("INSERT INTO cluster_draining VALUES ($1) ON CONFLICT DO NOTHING").bind(id.get())
+}
+
 /// Everything, from one snapshot. Each node comes before its addresses and leases.
 pub(crate) fn survey() -> Statement {
     Statement::new(

@@ -26,6 +26,13 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let config = args.location.load()?;
+    if config.is_cluster() {
+        return Err(Failure::usage(
+            "a cluster keeps its state in PostgreSQL and S3, not in the data folder: back up the \
+             database with pg_dump or WAL archiving, turn on versioning of the bucket, and keep a \
+             copy of token.key and tls/ from one node's data folder",
+        ));
+    }
     let to = &args.destination;
     if to.exists() {
         return Err(Failure::usage(format!(

@@ -92,10 +92,11 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     args.apply(&mut config.bmsc).map_err(Failure::usage)?;
     runtime::block_on(async {
         let stop = runtime::stop_signal()?;
-        let base = Base::open(&mut config, Tap::default()).await?;
+        let mut base = Base::open(&mut config, Tap::default()).await?;
         let engine = Engine::builder(config.engine.clone())
             .tap(base.tap.clone())
             .start()?;
+        base.gate(&engine);
         let bmsc = Arc::new(start_bmsc(&config, &base, &engine).await?);
         let mut addresses = Addresses::of_bmsc(&bmsc);
         let admin = args

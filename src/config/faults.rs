@@ -9,6 +9,7 @@ impl Config {
     /// Fails with every fault that can be seen without starting, each by its key.
     pub(crate) fn check(&mut self) -> Result<(), Failure> {
         let mut faults = self.listener_faults();
+        faults.extend(self.cluster_faults());
         let mut note = |table: &str, outcome: Result<(), String>| {
             faults.extend(outcome.err().map(|fault| format!("{table}{fault}")));
         };

@@ -2,6 +2,7 @@
 
 mod faults;
 mod sections;
+mod shared_state;
 mod text;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -21,6 +22,12 @@ pub(crate) const DEFAULT_DATA: &str = "mbcast-data";
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Config {
     pub(crate) data: Option<PathBuf>,
+    /// It may hold a password.
+    pub(crate) database: Option<String>,
+    pub(crate) database_password_file: Option<PathBuf>,
+    pub(crate) store: Option<String>,
+    pub(crate) s3: shared_state::S3,
+    pub(crate) cluster: mbcast_cluster::Config,
     pub(crate) tls: TlsSettings,
     pub(crate) tokens: Tokens,
     pub(crate) admin: Admin,
@@ -114,6 +121,9 @@ impl Config {
         let (tls, tokens) = (&mut self.tls, &mut self.tokens);
         let own = [
             &mut self.data,
+            &mut self.database_password_file,
+            &mut self.s3.secret_access_key_file,
+            &mut self.s3.ca,
             &mut tls.certificate,
             &mut tls.key,
             &mut tls.ca,
@@ -149,6 +159,7 @@ impl Config {
 /// Reads a TOML file. An error shows the line at fault.
 pub(crate) fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Failure> {
     toml::from_str(&read_text(path)?).map_err(|error| {
-        Failure::usage(format!("{}: {}", path.display(), error.to_string().trim()))
+        let error = shared_state::without_secrets(&error.to_string());
+        Failure::usage(format!("{}: {}", path.display(), error.trim()))
     })
 }

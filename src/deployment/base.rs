@@ -4,6 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use mbcast_access::{SigningKey, Verifier};
+use mbcast_cluster::Cluster;
+use mbcast_engine::Engine;
 use mbcast_net::{Dialer, HttpClient, Tap, Tls};
 use mbcast_storage::{DataFolder, Database};
 use tempfile::TempDir;
@@ -11,6 +13,7 @@ use tokio::task::JoinSet;
 
 use super::certificates;
 use super::key_sets::KeySet;
+use super::shared_state::{self, Bucket};
 use crate::config::Config;
 use crate::failure::Failure;
 
@@ -19,6 +22,9 @@ const RELOAD: Duration = Duration::from_secs(5);
 
 pub(crate) struct Base {
     pub(crate) database: Database,
+    /// This and `bucket` are set in a node of a cluster.
+    pub(crate) cluster: Option<Cluster>,
+    pub(crate) bucket: Option<Bucket>,
     pub(crate) key: SigningKey,
     pub(crate) verifier: Verifier,
     pub(crate) tls: Option<Tls>,
@@ -30,6 +36,7 @@ pub(crate) struct Base {
 
 impl Base {
     /// Opens the data folder, and makes the keys and certificates that it lacks.
+    /// A node of a cluster joins it as a new incarnation.
     pub(crate) async fn open(config: &mut Config, tap: Tap) -> Result<Self, Failure> {
         config.check()?;
         let mut temporary = None;
@@ -47,8 +54,17 @@ impl Base {
         }
         let folder = DataFolder::open(config.data_folder())?;
         let key = SigningKey::load_or_create(&config.token_key()).map_err(Failure::usage)?;
+        let (database, bucket) = match config.is_cluster() {
+            true => (
+                shared_state::connect(config).await?,
+                Some(Bucket::open(config).await?),
+            ),
+            false => (folder.database().await?, None),
+        };
         let mut base = Self {
-            database: folder.database().await?,
+            database,
+            cluster: None,
+            bucket,
             verifier: if config.lab {
                 Verifier::lab()
             } else {
@@ -72,7 +88,24 @@ impl Base {
             base.verifier = base.verifier.with_provider(keys.provider.clone());
             base.upkeep.spawn(keys.follow());
         }
+        if config.is_cluster() {
+            base.cluster = Some(shared_state::join(config, &base.database).await?);
+        }
         Ok(base)
+    }
+
+    /// In a cluster, lets `engine` transmit only while this node's leases are sure to hold.
+    pub(crate) fn gate(&mut self, engine: &Engine) {
+        let Some(mut validity) = self.cluster.as_ref().map(Cluster::validity) else {
+            return;
+        };
+        let engine = engine.clone();
+        engine.transmit_until(*validity.borrow_and_update());
+        self.upkeep.spawn(async move {
+            while validity.changed().await.is_ok() {
+                engine.transmit_until(*validity.borrow_and_update());
+            }
+        });
     }
 
     /// Has `tls` follow its files from now on.
@@ -99,7 +132,11 @@ impl Base {
         self.folder.path()
     }
 
+    /// Leaves the cluster, if any, so stop the services first.
     pub(crate) async fn close(self) {
+        if let Some(cluster) = &self.cluster {
+            cluster.leave().await;
+        }
         self.database.close().await;
     }
 }

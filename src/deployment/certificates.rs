@@ -72,6 +72,7 @@ pub(crate) fn server_files(config: &mut Config) -> anyhow::Result<TlsFiles> {
             .filter_map(|url| url.host_str());
         names.extend(hosts.map(|host| host.trim_matches(['[', ']']).to_owned()));
         names.extend(config.mcdata.msrp_host.clone());
+        names.push(config.cluster.host.clone());
         names.extend(config.tls.names.iter().cloned());
         names.extend(["localhost", "127.0.0.1", "::1"].map(String::from));
         names.sort();

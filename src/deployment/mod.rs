@@ -7,6 +7,7 @@ mod broadcast;
 pub(crate) mod certificates;
 mod key_sets;
 mod server;
+pub(crate) mod shared_state;
 
 pub(crate) use addresses::Addresses;
 pub(crate) use admin::watch_bmsc;

@@ -97,12 +97,16 @@ impl Services {
             engine = engine.msrp_tls(config.msrp.tls_listen, tls.clone());
         }
         let engine = engine.tap(base.tap.clone()).start()?;
+        base.gate(&engine);
         let broadcast = Broadcast::start(config, base, &engine).await?;
 
         let (database, verifier) = (|| base.database.clone(), || base.verifier.clone());
         let files = base.folder().join("files");
         let mut store =
             ContentStore::builder(config.content_store.clone(), database(), verifier(), files);
+        if let Some(bucket) = &base.bucket {
+            store = store.object_store(bucket.content());
+        }
         let mcdata = std::mem::take(&mut config.mcdata);
         let partners = mcdata.partners.clone();
         let mut control = Server::builder(mcdata, database(), verifier(), engine.clone());

@@ -34,6 +34,9 @@ async fn each_lease_has_one_holder_until_it_is_released_or_its_holder_leaves() {
     );
     assert_eq!(one.status().nodes[0].leases, first[1..]);
 
+    other.drain_self().await.unwrap();
+    assert!(other.view().nodes()[1].draining);
+
     one.leave().await;
     assert!(!one.is_valid());
     assert_eq!(other.acquire(&names).await.unwrap(), names);

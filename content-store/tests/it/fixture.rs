@@ -73,7 +73,9 @@ impl Fixture {
         verifier: Verifier,
         finish: impl FnOnce(Builder) -> Builder,
     ) -> Self {
-        let database = Database::for_test(&dir.path().join("state.db")).await.unwrap();
+        let database = Database::for_test(&dir.path().join("state.db"))
+            .await
+            .unwrap();
         let builder = ContentStore::builder(
             config.clone(),
             database.clone(),
