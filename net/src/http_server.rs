@@ -1,10 +1,16 @@
 //! Serves an axum router on a [`Listener`].
 
 use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::{StatusCode, header};
+use hyper::body::{Frame, SizeHint};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -13,7 +19,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tower_service::Service;
 
 use crate::stall::{Watched, watched_body};
-use crate::{Incoming, Listener};
+use crate::{Hold, Incoming, Listener};
 
 /// How long a connection may take to bring its next request's headers.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
@@ -24,8 +30,9 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// A running HTTP/1.1 server. Dropping it stops it.
 ///
-/// Each request has a [`Peer`](crate::Peer) in its extensions. Past the listener's connection
-/// limit the answer is 503. A body or an answer that stalls for 60 s ends its connection.
+/// Each request has a [`Peer`](crate::Peer) in its extensions. At the listener's connection
+/// limit an idle connection is closed; if all are busy the answer is 503.
+/// A body or an answer that stalls for 60 s ends its connection.
 #[derive(Debug)]
 pub struct HttpServer {
     local: SocketAddr,
@@ -102,7 +109,9 @@ async fn serve(incoming: Incoming, mut routes: Router, stop: CancellationToken) 
     let peer = stream.peer().clone();
     let service = service_fn(move |mut request: http::Request<_>| {
         request.extensions_mut().insert(peer.clone());
-        routes.clone().call(request.map(watched_body))
+        let hold = peer.hold();
+        let answer = routes.clone().call(request.map(watched_body));
+        answer.map_ok(|response| response.map(|body| Held { body, _hold: hold }))
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -120,5 +129,31 @@ async fn serve(incoming: Incoming, mut routes: Router, stop: CancellationToken) 
     };
     if let Err(error) = ended {
         tracing::debug!(%addr, %error, "HTTP connection ended");
+    }
+}
+
+/// An answer's body. Its connection is busy until all of it has been taken.
+struct Held {
+    body: Body,
+    _hold: Hold,
+}
+
+impl hyper::body::Body for Held {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }

@@ -1,20 +1,19 @@
 //! Accepts connections, up to a limit.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
+use crate::room::{Room, Tenancy};
 use crate::stream::Transport;
 use crate::{ClientAuth, Stream, Tap, Tls, TlsError};
 
 const DEFAULT_MAX_CONNECTIONS: usize = 20_000;
-/// Connections past the limit that are kept just long enough to be told so.
-const REFUSAL_PLACES: usize = 64;
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// An accept error such as a lack of descriptors would otherwise repeat without pause.
@@ -30,6 +29,9 @@ impl std::fmt::Debug for Secret {
 }
 
 /// A listening TCP socket.
+///
+/// At its limit, it closes its oldest connection that is neither [held](crate::Peer::hold) nor
+/// [kept](crate::Peer::keep) to let a new one in.
 #[derive(Debug)]
 pub struct Listener {
     socket: TcpListener,
@@ -37,8 +39,8 @@ pub struct Listener {
     tls: Option<(Tls, ClientAuth)>,
     relay_secret: Option<Secret>,
     tap: Tap,
-    places: Arc<Semaphore>,
-    refusals: Arc<Semaphore>,
+    limit: usize,
+    room: Arc<Room>,
 }
 
 impl Listener {
@@ -61,8 +63,8 @@ impl Listener {
             tls: None,
             relay_secret: None,
             tap: Tap::default(),
-            places: Arc::new(Semaphore::new(DEFAULT_MAX_CONNECTIONS)),
-            refusals: Arc::new(Semaphore::new(REFUSAL_PLACES)),
+            limit: DEFAULT_MAX_CONNECTIONS,
+            room: Arc::default(),
         })
     }
 
@@ -88,7 +90,7 @@ impl Listener {
 
     /// Limits the connections open at once; 20,000 by default.
     pub fn max_connections(mut self, limit: usize) -> Self {
-        self.places = Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS)));
+        self.limit = limit;
         self
     }
 
@@ -113,17 +115,14 @@ impl Listener {
                     continue;
                 }
             };
-            let place = self.places.clone().try_acquire_owned();
-            let over_limit = place.is_err();
-            if let Ok(place) = place.or_else(|_| self.refusals.clone().try_acquire_owned()) {
+            if let Some(tenancy) = self.room.enter(self.limit) {
                 return Incoming {
                     tcp,
                     addr,
                     tls: self.tls.clone(),
                     relay_secret: self.relay_secret,
                     tap: self.tap.clone(),
-                    place,
-                    over_limit,
+                    tenancy,
                 };
             }
         }
@@ -139,8 +138,7 @@ pub struct Incoming {
     tls: Option<(Tls, ClientAuth)>,
     relay_secret: Option<Secret>,
     tap: Tap,
-    place: OwnedSemaphorePermit,
-    over_limit: bool,
+    tenancy: Tenancy,
 }
 
 impl Incoming {
@@ -151,7 +149,7 @@ impl Incoming {
 
     /// Whether the listener is full. If so, refuse in the protocol's terms and close.
     pub fn is_over_limit(&self) -> bool {
-        self.over_limit
+        self.tenancy.over_limit
     }
 
     /// Completes the TLS handshake, if any, within 10 s.
@@ -162,11 +160,14 @@ impl Incoming {
                 let config = tls.server_config(clients).map_err(io::Error::other)?;
                 // Boxed, or every task that awaits this would keep room for the TLS state.
                 let handshake = Box::pin(TlsAcceptor::from(config).accept(self.tcp));
-                let tls = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??;
+                let tls = tokio::select! {
+                    tls = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake) => tls??,
+                    error = poll_fn(|cx| self.tenancy.place.poll_displaced(cx)) => return Err(error),
+                };
                 Transport::Tls(Box::new(tls.into()))
             }
         };
-        let mut stream = Stream::new(transport, self.tap, Some(self.place))?;
+        let mut stream = Stream::new(transport, self.tap, Some(self.tenancy))?;
         if let Some(Secret(secret)) = &self.relay_secret {
             stream.peer = Box::pin(crate::relay::hear(&mut stream, secret)).await?;
         }

@@ -21,6 +21,8 @@ impl Stream {
     /// Joins this connection to `onward`, which leads to a [relayed](crate::Listener::relayed)
     /// listener, until that closes it.
     pub async fn relay(self, mut onward: Stream, secret: &[u8; 32]) -> io::Result<()> {
+        // Only the far listener can tell whether the connection is idle.
+        self.peer().keep();
         onward.write_all(&introduction(self.peer(), secret)).await?;
         onward.flush().await?;
         let ((from_caller, to_caller), (from_server, to_server)) =
@@ -68,6 +70,7 @@ pub(crate) async fn hear(stream: &mut Stream, secret: &[u8; 32]) -> io::Result<P
         secure: secure.parse().map_err(io::Error::other)?,
         names: names.into(),
         relay: Some(hop.addr.ip()),
+        place: hop.place.clone(),
     })
 }
 

@@ -8,11 +8,11 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio_rustls::TlsStream;
 use x509_parser::extensions::GeneralName;
 
-use crate::Tap;
+use crate::room::{Place, Tenancy};
+use crate::{Hold, Tap};
 
 /// Who is at the other end of a connection. HTTP handlers find it in the request's extensions.
 #[derive(Clone, Debug)]
@@ -29,6 +29,7 @@ pub struct Peer {
     pub names: Arc<[String]>,
     /// The node that [passed the connection on](Stream::relay), if one did.
     pub relay: Option<IpAddr>,
+    pub(crate) place: Option<Place>,
 }
 
 impl Peer {
@@ -36,6 +37,16 @@ impl Peer {
     pub fn host(&self) -> IpAddr {
         let own = self.addr.ip().to_canonical();
         (self.relay.filter(|_| own.is_loopback())).map_or(own, |relay| relay.to_canonical())
+    }
+
+    /// Keeps a full listener from closing this connection while the result lives.
+    pub fn hold(&self) -> Hold {
+        Place::hold(self.place.as_ref())
+    }
+
+    /// Keeps a full listener from ever closing this connection, as its peer has proved who it is.
+    pub fn keep(&self) {
+        self.place.iter().for_each(Place::keep);
     }
 }
 
@@ -45,7 +56,7 @@ pub struct Stream {
     transport: Transport,
     pub(crate) peer: Peer,
     tap: Tap,
-    _place: Option<OwnedSemaphorePermit>,
+    tenancy: Option<Tenancy>,
 }
 
 #[derive(Debug)]
@@ -58,7 +69,7 @@ impl Stream {
     pub(crate) fn new(
         transport: Transport,
         tap: Tap,
-        place: Option<OwnedSemaphorePermit>,
+        tenancy: Option<Tenancy>,
     ) -> io::Result<Self> {
         let (tcp, certificate) = match &transport {
             Transport::Plain(tcp) => (tcp, None),
@@ -74,18 +85,30 @@ impl Stream {
             secure: matches!(transport, Transport::Tls(_)),
             names: certificate.map(|der| names(der)).unwrap_or_default().into(),
             relay: None,
+            place: tenancy.as_ref().map(|tenancy| tenancy.place.clone()),
         };
         Ok(Self {
             transport,
             peer,
             tap,
-            _place: place,
+            tenancy,
         })
     }
 
     /// The other end.
     pub fn peer(&self) -> &Peer {
         &self.peer
+    }
+
+    fn check_place(&self, cx: &Context<'_>) -> io::Result<()> {
+        match self
+            .tenancy
+            .as_ref()
+            .map(|own| own.place.poll_displaced(cx))
+        {
+            Some(Poll::Ready(error)) => Err(error),
+            _ => Ok(()),
+        }
     }
 
     fn writer(&mut self) -> Pin<&mut (dyn AsyncWrite + Unpin)> {
@@ -121,6 +144,7 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        self.check_place(cx)?;
         let before = buf.filled().len();
         ready!(match &mut self.transport {
             Transport::Plain(tcp) => Pin::new(tcp).poll_read(cx, buf),
@@ -137,6 +161,7 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.check_place(cx)?;
         let written = ready!(self.writer().poll_write(cx, buf))?;
         (self.tap).tcp_sent(self.peer.local, self.peer.addr, &buf[..written]);
         Poll::Ready(Ok(written))
@@ -147,6 +172,7 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.check_place(cx)?;
         let written = ready!(self.writer().poll_write_vectored(cx, bufs))?;
         if self.tap.is_on() {
             let mut bytes = Vec::with_capacity(written);

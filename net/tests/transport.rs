@@ -1,10 +1,14 @@
 //! Listeners, dialers, HTTP and capture, over loopback.
 #![allow(clippy::unwrap_used)]
 
+use std::future::pending;
 use std::io::ErrorKind;
 
 use axum::{Extension, Router, routing::get};
+use futures_util::stream;
 use mbcast_net::*;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 fn listener() -> Listener {
     Listener::bind("127.0.0.1:0".parse().unwrap()).unwrap()
@@ -102,10 +106,54 @@ async fn a_reload_changes_the_certificate_and_a_bad_one_changes_nothing() {
 }
 
 #[tokio::test]
-async fn a_full_listener_answers_503() {
-    let server = who_am_i(listener().max_connections(1));
-    let _holder = tokio::net::TcpStream::connect(server.local_addr()).await;
+async fn a_listener_full_of_busy_connections_answers_503() {
+    let endless = async || Body::from_stream(stream::once(pending::<std::io::Result<String>>()));
+    let routes = Router::new().route("/", get(endless));
+    let server = HttpServer::start(listener().max_connections(1), routes);
+    let request = http::Request::get(server.base_url()).body(Body::empty());
+    let busy = HttpClient::new(Dialer::new())
+        .request(request.unwrap())
+        .await;
+    assert_eq!(busy.as_ref().unwrap().status(), 200);
     assert_eq!(fetch(Dialer::new(), &server).await.unwrap().0, 503);
+}
+
+#[tokio::test]
+async fn the_oldest_silent_connection_makes_room_even_in_its_handshake() {
+    let tls = Authority::generate().unwrap().tls(&["127.0.0.1"]).unwrap();
+    let secure = listener().tls(tls.clone(), ClientAuth::None).unwrap();
+    for listener in [listener(), secure] {
+        let server = who_am_i(listener.max_connections(2));
+        let mut oldest = TcpStream::connect(server.local_addr()).await.unwrap();
+        let _newer = TcpStream::connect(server.local_addr()).await.unwrap();
+        let answer = fetch(Dialer::new().tls(tls.clone()), &server).await;
+        assert_eq!(answer.unwrap().0, 200);
+        assert_eq!(oldest.read(&mut [0]).await.unwrap(), 0);
+    }
+}
+
+#[tokio::test]
+async fn a_requests_head_is_limited_in_size_and_in_fields() {
+    let server = who_am_i(listener());
+    for (fields, bytes, status) in [
+        (99, 1, 200),
+        (100, 1, 431),
+        (1, 100_000, 200),
+        (1, 300_000, 431),
+    ] {
+        let field = format!("x: {}\r\n", "y".repeat(bytes));
+        let head = format!("GET / HTTP/1.1\r\nhost: h\r\n{}\r\n", field.repeat(fields));
+        let mut socket = TcpStream::connect(server.local_addr()).await.unwrap();
+        let ((mut from, mut to), mut line) = (socket.split(), [0; 12]);
+        // The server may close before all is sent.
+        let (_, read) = tokio::join!(to.write_all(head.as_bytes()), from.read_exact(&mut line));
+        read.unwrap();
+        assert_eq!(
+            line,
+            format!("HTTP/1.1 {status}").as_bytes(),
+            "{fields} of {bytes}"
+        );
+    }
 }
 
 #[tokio::test]

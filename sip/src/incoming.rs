@@ -30,6 +30,7 @@ struct Inner {
     cancelled: Option<CancellationToken>,
     dialog: Weak<DialogState>,
     answered: bool,
+    _hold: Option<mbcast_net::Hold>,
 }
 
 impl Incoming {
@@ -65,6 +66,7 @@ impl Incoming {
         }
         let (stack, origin) = (stack.clone(), origin.clone());
         let incoming = Self(Box::new(Inner {
+            _hold: origin.peer.as_ref().map(mbcast_net::Peer::hold),
             request,
             stack,
             origin,
@@ -262,6 +264,14 @@ impl Incoming {
 
     fn finish(&mut self, response: &Response) -> Result<(), Error> {
         self.0.answered = true;
+        // Anybody gets a 2xx to OPTIONS, or for ending a registration that does not exist.
+        if response.is_success()
+            && self.method != Method::Options
+            && response.headers.get("Expires") != Some("0")
+            && let Some(peer) = &self.0.origin.peer
+        {
+            peer.keep();
+        }
         // Before the response goes out, or the peer's next INVITE could find this one in progress.
         if self.method == Method::Invite
             && let Some(dialog) = self.0.dialog.upgrade()

@@ -142,6 +142,7 @@ impl Driver {
 
     fn open(&mut self, remote: Capabilities) {
         tracing::info!(peer = %remote.identity, address = %self.transport.addr, "Diameter peer is up");
+        self.transport.keep();
         let connection = Connection(Arc::new(Handles {
             remote,
             transport: self.transport.clone(),

@@ -94,6 +94,7 @@ impl Driver {
             source: peer.addr,
             local: (peer.local.ip().to_canonical(), port).into(),
             names: peer.names.clone(),
+            peer: Some(peer.clone()),
         };
         let start = (false, Instant::now());
         Box::new(Self {
@@ -207,9 +208,12 @@ impl Driver {
                 return Poll::Pending;
             }
             let mut buffer = ReadBuf::uninit(&mut space);
-            if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer)).is_err()
-                || buffer.filled().is_empty()
+            let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer));
+            if matches!(&read, Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted)
             {
+                return Poll::Ready(Halt::Fault("displaced"));
+            }
+            if read.is_err() || buffer.filled().is_empty() {
                 if self.framer.is_within_message() {
                     return Poll::Ready(Halt::Fault("cut_off"));
                 }

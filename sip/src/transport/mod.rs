@@ -57,4 +57,6 @@ pub(crate) struct Origin {
     pub(crate) local: SocketAddr,
     /// The names in the peer's verified certificate.
     pub(crate) names: Arc<[String]>,
+    /// The other end of a connection.
+    pub(crate) peer: Option<mbcast_net::Peer>,
 }

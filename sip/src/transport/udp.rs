@@ -114,6 +114,7 @@ impl Udp {
             source,
             local: self.local,
             names: Arc::default(),
+            peer: None,
         });
         if let Some(incoming) = dispatch(stack, &origin, head, Bytes::copy_from_slice(body)) {
             match stack.events.try_reserve() {

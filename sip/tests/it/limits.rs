@@ -138,3 +138,30 @@ async fn past_the_connection_or_transaction_limit_the_answer_is_503() {
         "3 MESSAGE"
     );
 }
+
+#[tokio::test]
+async fn at_the_connection_limit_strangers_make_room_and_users_do_not() {
+    let mut node = limited(|limits| limits.max_connections = 2).await;
+    let mut peers = Vec::new();
+    for (method, status) in [
+        ("REGISTER", 200),
+        ("OPTIONS", 200),
+        ("REGISTER", 403),
+        ("MESSAGE", 202),
+    ] {
+        let mut peer = TcpPeer::connect(node.addr).await;
+        peer.send(&request(method, 1, "")).await;
+        loop {
+            if let Some(Event::Request(request)) = soon(node.events.recv()).await {
+                break request.respond(Response::new(status));
+            }
+        }
+        peer.expect(&format!("SIP/2.0 {status}")).await;
+        peers.push(peer);
+    }
+    assert_eq!(peers[1].recv().await, "");
+    assert_eq!(peers[2].recv().await, "");
+    assert_eq!(node.faults("displaced"), 2);
+    peers[0].send(&request("BYE", 2, "")).await;
+    peers[0].expect("SIP/2.0 481").await;
+}
