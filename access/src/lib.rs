@@ -1,4 +1,5 @@
-//! Access tokens: JSON Web Tokens that name a holder and what it may use.
+//! Access tokens: JSON Web Tokens that name a holder and what it may use. With them go
+//! limits on what one holder may ask, and the audit log of what each did.
 //!
 //! ```
 //! use mbcast_access::{Scope, SigningKey, Verifier};
@@ -12,11 +13,15 @@
 //! # Ok::<(), mbcast_access::TokenError>(())
 //! ```
 
+mod allowance;
+mod audit;
 mod key;
 mod provider;
 mod scope;
 mod verifier;
 
+pub use allowance::{RateLimit, Share, ShareLimit};
+pub use audit::{Audit, AuditEntry};
 pub use key::SigningKey;
 pub use provider::{KeySetError, Provider};
 pub use scope::Scope;

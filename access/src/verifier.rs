@@ -9,7 +9,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde::Deserialize;
 
 use crate::key::OWN_NAME;
-use crate::{Provider, Scope, SigningKey};
+use crate::{Audit, Provider, Scope, SigningKey};
 
 /// Several times the size of a provider's token with a long list of roles.
 const MAX_TOKEN_BYTES: usize = 16 << 10;
@@ -50,9 +50,13 @@ pub enum TokenError {
     LacksScope(Scope),
 }
 
-/// Decides who holds a token. Cheap to clone.
+/// Decides who holds a token, and carries the audit log to the services that ask. Cheap to clone.
 #[derive(Clone)]
-pub struct Verifier(Option<Arc<Trust>>);
+pub struct Verifier {
+    /// None in lab mode.
+    trust: Option<Arc<Trust>>,
+    audit: Audit,
+}
 
 #[derive(Clone)]
 struct Trust {
@@ -72,28 +76,46 @@ struct Claims {
 impl Verifier {
     /// Accepts the tokens that `key` issues.
     pub fn new(key: &SigningKey) -> Self {
-        Self(Some(Arc::new(Trust {
+        let trust = Trust {
             own: key.decoding_key(),
             providers: Vec::new(),
-        })))
+        };
+        Self {
+            trust: Some(Arc::new(trust)),
+            ..Self::lab()
+        }
     }
 
     /// Lab mode: a token is its holder's name, and has every scope.
     pub fn lab() -> Self {
-        Self(None)
+        Self {
+            trust: None,
+            audit: Audit::default(),
+        }
     }
 
     /// Also accepts the tokens of `provider`.
     pub fn with_provider(mut self, provider: Provider) -> Self {
-        if let Some(trust) = &mut self.0 {
+        if let Some(trust) = &mut self.trust {
             Arc::make_mut(trust).providers.push(provider);
         }
         self
     }
 
+    /// Has the services that use this verifier record their callers' deeds in `audit`.
+    pub fn with_audit(mut self, audit: Audit) -> Self {
+        self.audit = audit;
+        self
+    }
+
+    /// The audit log, which by default writes nothing.
+    pub fn audit(&self) -> &Audit {
+        &self.audit
+    }
+
     /// Whether this is lab mode, where a service may also admit callers with no token.
     pub fn is_lab(&self) -> bool {
-        self.0.is_none()
+        self.trust.is_none()
     }
 
     /// Checks the `Authorization: Bearer` header of an HTTP request (RFC 6750 2.1).
@@ -118,7 +140,7 @@ impl Verifier {
         if token.len() > MAX_TOKEN_BYTES {
             return Err(TokenError::Malformed);
         }
-        let Some(trust) = &self.0 else {
+        let Some(trust) = &self.trust else {
             return Ok(Identity {
                 subject: token.into(),
                 expires: None,

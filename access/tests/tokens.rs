@@ -121,3 +121,14 @@ fn a_providers_token_needs_its_key_issuer_audience_and_time() {
     assert!(matches!(provider.set_keys(secret), Err(KeySetError::Empty)));
     assert!(verify(json!({})).is_ok());
 }
+
+#[test]
+fn a_token_is_read_up_to_its_size_limit() {
+    let key = SigningKey::generate();
+    let verify = |bytes| {
+        let token = key.issue(&"x".repeat(bytes), Scope::Xmb, HOUR);
+        Verifier::new(&key).verify(&token, Scope::Xmb).map(drop)
+    };
+    assert_eq!(verify(12_000), Ok(()));
+    assert_eq!(verify(12_300), Err(TokenError::Malformed));
+}
