@@ -232,3 +232,28 @@ fn escape(value: impl Display) -> String {
 pub(crate) fn is_unwritable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}')
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entities_are_refused_and_nesting_is_bounded_by_the_nodes() {
+        assert!(parse("<!DOCTYPE a [<!ENTITY e 'x'>]><a>&e;</a>", "a").is_err());
+        let nested = |levels| ["<a>".repeat(levels), "</a>".repeat(levels)].concat();
+        // The document is a node too.
+        assert!(parse(&nested(MAX_NODES as usize - 1), "a").is_ok());
+        assert!(parse(&nested(MAX_NODES as usize + 1), "a").is_err());
+    }
+
+    #[test]
+    fn text_stays_text() {
+        let given = r#""/><b c='&amp;'>]]><!--"#;
+        let mut writer = Writer::new("a", "urn:x");
+        writer.attribute("name", given).text(format!("{given}\0"));
+        let written = writer.finish();
+        let document = parse(&written, "a").unwrap();
+        let root = document.root_element();
+        assert_eq!((attribute(root, "name"), text(root)), (Some(given), given));
+    }
+}
