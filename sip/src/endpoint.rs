@@ -96,6 +96,11 @@ impl Endpoint {
         self.stack.connections.close(connection);
     }
 
+    /// Closes the shared connection that `flow` uses, if there is one, and fails its requests.
+    pub fn disconnect(&self, flow: &Flow) {
+        self.stack.connections.close_shared(flow);
+    }
+
     /// Queues a request at once, after those already queued for the same flow.
     /// For INVITE and SUBSCRIBE use [`invite`](Self::invite) and [`subscribe`](Self::subscribe).
     pub fn send(&self, request: Request, flow: &Flow) -> Pending {

@@ -2,10 +2,14 @@ use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
+use serde::{Deserialize, Serialize};
+
+use crate::Headers;
 use crate::transport::Connection;
 
 /// What carries SIP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Transport {
     /// Datagrams, with retransmission.
     Udp,
@@ -42,6 +46,16 @@ pub struct Flow {
     pub(crate) open: Option<OpenConnection>,
     pub(crate) server_name: Option<Arc<str>>,
     pub(crate) path: Option<Arc<Path>>,
+    pub(crate) beyond: Option<Arc<Beyond>>,
+}
+
+/// The peer that a back-to-back user agent at the next hop stands for.
+#[derive(Debug)]
+pub(crate) struct Beyond {
+    pub(crate) transport: Transport,
+    pub(crate) remote: SocketAddr,
+    /// What tells that agent whom a request is for.
+    pub(crate) headers: Headers,
 }
 
 #[derive(Clone, Debug)]
@@ -69,6 +83,7 @@ impl Flow {
             open: None,
             server_name: None,
             path: None,
+            beyond: None,
         }
     }
 
@@ -90,14 +105,29 @@ impl Flow {
         }
     }
 
-    /// The transport.
-    pub fn transport(&self) -> Transport {
-        self.transport
+    /// A way through the back-to-back user agent at the end of this flow, which reaches the real
+    /// peer at `remote` by `transport`. Each request outside a dialog gets `headers`.
+    #[must_use]
+    pub fn onward_to(&self, transport: Transport, remote: SocketAddr, headers: Headers) -> Self {
+        let beyond = Beyond {
+            transport,
+            remote,
+            headers,
+        };
+        Self {
+            beyond: Some(Arc::new(beyond)),
+            ..self.clone()
+        }
     }
 
-    /// The next hop.
+    /// The transport, or after [`onward_to`](Self::onward_to) the real peer's.
+    pub fn transport(&self) -> Transport {
+        (self.beyond.as_ref()).map_or(self.transport, |beyond| beyond.transport)
+    }
+
+    /// The next hop, or after [`onward_to`](Self::onward_to) the real peer.
     pub fn remote(&self) -> SocketAddr {
-        self.remote
+        (self.beyond.as_ref()).map_or(self.remote, |beyond| beyond.remote)
     }
 
     /// The connection that this flow lives and dies with. There is none over UDP or through a proxy.
@@ -109,9 +139,9 @@ impl Flow {
     }
 
     /// Text from which [`from_stored`](Self::from_stored) remakes the flow after a restart, unless
-    /// it has a [`connection`](Self::connection).
+    /// it has a [`connection`](Self::connection) or leads [onward](Self::onward_to).
     pub fn to_stored(&self) -> Option<String> {
-        if self.connection().is_some() {
+        if self.connection().is_some() || self.beyond.is_some() {
             return None;
         }
         let name = self.server_name.as_deref().unwrap_or_default();
@@ -146,8 +176,9 @@ impl Flow {
         Some(flow)
     }
 
-    fn identity(&self) -> (Transport, SocketAddr, Option<ConnectionId>) {
-        (self.transport, self.remote, self.connection())
+    fn identity(&self) -> (Transport, [SocketAddr; 2], Option<ConnectionId>) {
+        let hops = [self.remote, self.remote()];
+        (self.transport(), hops, self.connection())
     }
 }
 

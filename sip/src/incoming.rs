@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use tokio_util::sync::CancellationToken;
 
 use crate::dialog::DialogState;
-use crate::flow::{OpenConnection, Path};
+use crate::flow::{Beyond, OpenConnection, Path};
 use crate::stack::Stack;
 use crate::transaction::{Opened, ServerKey};
 use crate::transport::{Link, Origin};
@@ -31,6 +31,7 @@ struct Inner {
     dialog: Weak<DialogState>,
     answered: bool,
     _hold: Option<mbcast_net::Hold>,
+    beyond: Option<Arc<Beyond>>,
 }
 
 impl Incoming {
@@ -76,6 +77,7 @@ impl Incoming {
             cancelled,
             dialog: Weak::new(),
             answered: false,
+            beyond: None,
         }));
         if is_invite {
             incoming.progress(Response::new(100));
@@ -88,14 +90,25 @@ impl Incoming {
         &self.0.request
     }
 
+    /// Takes a trusted back-to-back user agent's word that the request reached it from `source` by
+    /// `transport`. [`source`](Self::source), [`transport`](Self::transport) and
+    /// [`flow`](Self::flow) then tell of that sender.
+    pub fn set_sender(&mut self, transport: Transport, source: SocketAddr) {
+        self.0.beyond = Some(Arc::new(Beyond {
+            transport,
+            remote: source,
+            headers: Default::default(),
+        }));
+    }
+
     /// The address that the request came from.
     pub fn source(&self) -> SocketAddr {
-        self.0.origin.source
+        (self.0.beyond.as_ref()).map_or(self.0.origin.source, |beyond| beyond.remote)
     }
 
     /// The transport that the request came by.
     pub fn transport(&self) -> Transport {
-        self.0.link.transport()
+        (self.0.beyond.as_ref()).map_or(self.0.link.transport(), |beyond| beyond.transport)
     }
 
     /// The DNS names in the sender's verified TLS certificate. Empty if it gave none.
@@ -116,6 +129,7 @@ impl Incoming {
         } = &*self.0;
         let headers = &request.headers;
         let mut flow = Flow::new(link.transport(), origin.source);
+        flow.beyond.clone_from(&self.0.beyond);
         match link {
             Link::Datagram(_, to) => flow.remote = *to,
             Link::Stream(connection) => {

@@ -131,6 +131,9 @@ impl Stack {
                 .for_each(|route| headers.push_str("Route", route));
             request.set_uri(&path.contact);
         }
+        for (name, value) in flow.beyond.iter().flat_map(|beyond| beyond.headers.iter()) {
+            request.headers.push_str(name, value);
+        }
     }
 
     /// A `Contact` at which the peer of `flow` reaches this endpoint.

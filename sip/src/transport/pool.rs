@@ -119,6 +119,12 @@ impl Connections {
         }
     }
 
+    pub(crate) fn close_shared(&self, flow: &Flow) {
+        let destination = (flow.transport, flow.remote, flow.server_name.clone());
+        let id = self.0.lock().shared.get(&destination).map(|found| found.id);
+        id.into_iter().for_each(|id| self.close(id));
+    }
+
     pub(crate) fn close_all(&self) {
         let mut table = self.0.lock();
         table.shared.clear();
