@@ -106,12 +106,23 @@ pub struct LabServer {
 impl LabServer {
     /// Starts the `mbcast` at `program`, with its data in the folder `data`, and waits until it is ready.
     pub fn start(program: &Path, data: &Path, cpu: Option<usize>) -> io::Result<Self> {
+        Self::configured(program, data, cpu, None)
+    }
+
+    /// As [`start`](Self::start), with the configuration file `config`.
+    pub fn configured(
+        program: &Path,
+        data: &Path,
+        cpu: Option<usize>,
+        config: Option<&Path>,
+    ) -> io::Result<Self> {
         let mut command = Command::new(program);
         command
             .args(["serve", "--lab", "--free-ports", "--json", "--data"])
             .arg(data);
         command
             .env_remove("MBCAST_CONFIG")
+            .envs(config.map(|config| ("MBCAST_CONFIG", config)))
             .env("MBCAST_LOG", "error")
             .stdout(Stdio::piped());
         let mut process = Process::start(&mut command, cpu)?;

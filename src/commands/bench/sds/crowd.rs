@@ -20,21 +20,21 @@ pub(super) fn user(index: usize) -> String {
     format!("sip:user{}@lab.example", index + 1)
 }
 
-/// Lab users. The first sends, and the others receive.
+/// Lab users, spread over the servers in turn. One sends, and the others receive.
 pub(super) struct Crowd {
     endpoint: Endpoint,
     events: Events,
-    server: Flow,
+    servers: Vec<Flow>,
     clients: Vec<Flow>,
 }
 
 impl Crowd {
-    pub(super) async fn new(server: SocketAddr) -> anyhow::Result<Self> {
+    pub(super) async fn new(servers: &[SocketAddr]) -> anyhow::Result<Self> {
         let (endpoint, events) = Endpoint::builder().start().await?;
         Ok(Self {
             endpoint,
             events,
-            server: Flow::tcp(server),
+            servers: servers.iter().copied().map(Flow::tcp).collect(),
             clients: Vec::new(),
         })
     }
@@ -48,11 +48,11 @@ impl Crowd {
         let Self {
             endpoint,
             events,
-            server,
+            servers,
             clients,
         } = self;
-        let log_ons =
-            stream::iter(clients.len()..size).map(|index| log_on(endpoint, server, index));
+        let log_ons = stream::iter(clients.len()..size)
+            .map(|index| log_on(endpoint, &servers[index % servers.len()], index));
         let joined: Vec<_> = tokio::select! {
             joined = log_ons.buffered(LOG_ONS).try_collect() => joined?,
             stray = next_delivery(events) => bail!("a message came before any was sent: {:?}", stray?),
@@ -61,17 +61,18 @@ impl Crowd {
         Ok(())
     }
 
-    /// Sends `requests` from the first user, and waits until each other user has had one message
+    /// Sends `requests` from the user `sender`, and waits until each other user has had one message
     /// that holds `mark`, and has answered it. Gives one of those messages.
     pub(super) async fn exchange(
         &mut self,
+        sender: usize,
         requests: impl Iterator<Item = Request>,
         mark: &[u8],
         latencies: &mut Latencies,
     ) -> anyhow::Result<Request> {
         let (start, recipients) = (Instant::now(), self.recipients());
         let sent: Vec<_> = requests
-            .map(|request| self.endpoint.send(request, &self.clients[0]))
+            .map(|request| self.endpoint.send(request, &self.clients[sender]))
             .collect();
         let accepted = async {
             for pending in sent {

@@ -55,6 +55,12 @@ pub(crate) struct Args {
     /// The proxy's process, whose CPU time counts with that of its children
     #[arg(long, value_name = "PID", requires = "proxy")]
     proxy_pid: Option<u32>,
+    /// In turn with the server, measure a cluster whose nodes start with this configuration
+    #[arg(long, value_name = "FILE")]
+    cluster: Option<PathBuf>,
+    /// That cluster's nodes. They share the server's CPU, and their CPU time is added up
+    #[arg(long, default_value_t = 3, requires = "cluster", value_parser = Ranged::<usize>::new().range(1..=32))]
+    nodes: usize,
     #[command(flatten)]
     output: super::Output,
 }
@@ -62,7 +68,8 @@ pub(crate) struct Args {
 /// A server under test, and its clients.
 struct Subject {
     name: &'static str,
-    pid: u32,
+    /// A process for each of the crowd's servers.
+    pids: Vec<u32>,
     crowd: Crowd,
 }
 
@@ -82,24 +89,44 @@ impl Run {
 type Round = (Vec<Request>, Vec<u8>);
 
 impl Subject {
-    /// Also gives the last message that a client got.
+    async fn of(name: &'static str, servers: &[LabServer]) -> anyhow::Result<Self> {
+        let addresses: Vec<_> = servers.iter().map(|server| server.sip).collect();
+        Ok(Self {
+            name,
+            pids: servers.iter().map(|server| server.process.id()).collect(),
+            crowd: Crowd::new(&addresses).await?,
+        })
+    }
+
+    fn cpu(&self) -> std::io::Result<Duration> {
+        self.pids.iter().map(|&pid| family_cpu(pid)).sum()
+    }
+
+    /// The most that any of its processes holds.
+    fn resident(&self) -> std::io::Result<u64> {
+        (self.pids.iter()).try_fold(0, |most, &pid| Ok(most.max(resident_bytes(pid)?)))
+    }
+
+    /// A client of each server sends in turn. Also gives the last message that a client got.
     async fn run(
         &mut self,
         duration: Duration,
-        round: impl Fn() -> anyhow::Result<Round>,
+        round: impl Fn(usize) -> anyhow::Result<Round>,
     ) -> anyhow::Result<(Run, Request)> {
         let mut latencies = Latencies::new();
-        let (start, cpu) = (Instant::now(), family_cpu(self.pid)?);
+        let (start, cpu) = (Instant::now(), self.cpu()?);
+        let mut sender = 0;
         loop {
-            let (requests, mark) = round()?;
+            sender = (sender + 1) % self.pids.len().min(self.crowd.recipients());
+            let (requests, mark) = round(sender)?;
             let delivered = self
                 .crowd
-                .exchange(requests.into_iter(), &mark, &mut latencies)
+                .exchange(sender, requests.into_iter(), &mark, &mut latencies)
                 .await?;
             let elapsed = start.elapsed();
             if elapsed >= duration {
                 tokio::time::sleep(SETTLE).await;
-                let cpu = family_cpu(self.pid)?.saturating_sub(cpu);
+                let cpu = self.cpu()?.saturating_sub(cpu);
                 return Ok((
                     Run {
                         latencies,
@@ -114,7 +141,7 @@ impl Subject {
 }
 
 /// TS 24.282 9.2.2.2.1.
-fn group_message(size: usize) -> anyhow::Result<Round> {
+fn group_message(sender: usize, size: usize) -> anyhow::Result<Round> {
     let ids = Ids::random();
     let mark = ids.message.as_bytes().to_vec();
     let mut info = Info::new(RequestType::GroupSds);
@@ -128,7 +155,7 @@ fn group_message(size: usize) -> anyhow::Result<Round> {
         .with(&payload)
         .encode();
     let request = Request::new(Method::Message, "sip:mcdata@lab.example")
-        .with_from(&user(0))
+        .with_from(&user(sender))
         .with_body(&content_type, body);
     let request = request.with_header("P-Preferred-Service", Service::Sds.icsi());
     let request = Service::Sds
@@ -161,11 +188,19 @@ pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
     // Made first, so that it describes the host rather than the one CPU that this thread gets.
     let findings = Findings::new();
     let cpus = allowed_cpus();
-    let server = LabServer::start(
-        &std::env::current_exe()?,
-        data.path(),
-        cpus.first().copied(),
-    )?;
+    let program = std::env::current_exe()?;
+    let start = |folder: String, config| {
+        LabServer::configured(
+            &program,
+            &data.path().join(folder),
+            cpus.first().copied(),
+            config,
+        )
+    };
+    let server = start("server".into(), None)?;
+    let nodes = (args.cluster.iter())
+        .flat_map(|config| (0..args.nodes).map(|node| start(format!("node{node}"), Some(config))))
+        .collect::<Result<Vec<_>, _>>()?;
     cpus.last().copied().map_or(Ok(()), pin_thread)?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -173,7 +208,7 @@ pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
     let report = runtime.block_on(async {
         let stop = crate::runtime::stop_signal()?;
         tokio::select! {
-            report = measure(&args, &server, findings) => Ok(report?),
+            report = measure(&args, &server, &nodes, findings) => Ok(report?),
             () = stop => Err(Failure::job("interrupted")),
         }
     })?;
@@ -183,41 +218,45 @@ pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
 async fn measure(
     args: &Args,
     server: &LabServer,
+    nodes: &[LabServer],
     mut findings: Findings,
 ) -> anyhow::Result<Report> {
-    let mut ours = Subject {
-        name: "mbcast",
-        pid: server.process.id(),
-        crowd: Crowd::new(server.sip).await?,
-    };
+    let mut ours = vec![Subject::of("mbcast", std::slice::from_ref(server)).await?];
+    if !nodes.is_empty() {
+        ours.push(Subject::of("cluster", nodes).await?);
+    }
     let mut proxy = match args.proxy.zip(args.proxy_pid) {
         Some((address, pid)) => Some(Subject {
             name: "proxy",
-            pid,
-            crowd: Crowd::new(address).await?,
+            pids: vec![pid],
+            crowd: Crowd::new(&[address]).await?,
         }),
         None => None,
     };
     for &clients in &args.clients {
-        for subject in [&mut ours].into_iter().chain(&mut proxy) {
+        for subject in ours.iter_mut().chain(&mut proxy) {
             subject.crowd.grow(clients).await?;
         }
         for &size in &args.size {
-            let (mut own_runs, mut proxy_runs) = (Vec::new(), Vec::new());
-            // The first message also lets the log-ons' after-effects pass.
-            let (_, delivered) = ours.run(Duration::ZERO, || group_message(size)).await?;
+            let message = |sender| group_message(sender, size);
+            let (mut own_runs, mut proxy_runs, mut delivered) = (Vec::new(), Vec::new(), None);
+            for subject in &mut ours {
+                // The first message also lets the log-ons' after-effects pass.
+                delivered = Some(subject.run(Duration::ZERO, message).await?.1);
+                own_runs.push(Vec::new());
+            }
             for _ in 0..args.rounds {
-                own_runs.push(ours.run(args.duration, || group_message(size)).await?.0);
-                if let Some(proxy) = &mut proxy {
-                    proxy_runs.push(
-                        proxy
-                            .run(args.duration, || Ok(copies(&delivered, clients - 1)))
-                            .await?
-                            .0,
-                    );
+                for (subject, runs) in ours.iter_mut().zip(&mut own_runs) {
+                    runs.push(subject.run(args.duration, message).await?.0);
+                }
+                if let Some((proxy, delivered)) = proxy.as_mut().zip(delivered.as_ref()) {
+                    let round = |_| Ok(copies(delivered, clients - 1));
+                    proxy_runs.push(proxy.run(args.duration, round).await?.0);
                 }
             }
-            findings.add(&ours, size, own_runs, Some(resident_bytes(ours.pid)?));
+            for (subject, runs) in ours.iter().zip(own_runs) {
+                findings.add(subject, size, runs, Some(subject.resident()?));
+            }
             if let Some(proxy) = &proxy {
                 findings.add(proxy, size, proxy_runs, None);
             }
