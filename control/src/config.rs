@@ -30,6 +30,8 @@ pub struct Config {
     pub msrp_host: Option<String>,
     /// IMS cores whose asserted identities and third-party registrations are believed.
     pub trusted_cores: Vec<IpNet>,
+    /// Into how many shares a cluster divides its groups. Each has one owner, and bearers of its own.
+    pub shares: usize,
     /// Timers.
     pub timers: Timers,
     /// Limits on what one user may ask.
@@ -66,6 +68,7 @@ impl Default for Config {
             tls_listen: (Ipv4Addr::LOCALHOST, 5061).into(),
             msrp_host: None,
             trusted_cores: Vec::new(),
+            shares: 3,
             timers: Timers::default(),
             limits: Limits::default(),
             congestion: Congestion::default(),
@@ -106,6 +109,9 @@ impl Config {
         ];
         for (field, _) in zeros.into_iter().filter(|(_, zero)| *zero) {
             faults.push(FieldError::new(field, "must be more than zero"));
+        }
+        if !(1..=crate::rules::MAX_SHARES).contains(&self.shares) {
+            faults.push(FieldError::new("shares", "must be from 1 to 64"));
         }
         faults.extend(
             self.mbms

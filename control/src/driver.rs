@@ -8,9 +8,10 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use crate::cluster::Batches;
 use crate::node::{Decided, Node};
 use crate::refusal::Refusal;
-use crate::rules::{Communication, DeviceId, Effect, Event, Outcome, Ticket};
+use crate::rules::{Communication, DeviceId, Effect, Event, Outcome, Target, Ticket};
 use crate::store;
 
 /// How often acknowledged deliveries are stored, and so about how much a crash repeats.
@@ -30,6 +31,7 @@ pub(crate) async fn commit(
     while let Some(Some(Decided {
         commit,
         changes,
+        bulletin,
         done,
     })) = halt.run_until_cancelled(queue.recv()).await
     {
@@ -39,10 +41,15 @@ pub(crate) async fn commit(
         };
         node.update(|state, now| {
             state.unreserve(&changes);
-            if outcome.is_ok() {
-                state.apply(now, changes);
+            let stored = outcome.is_ok().then_some(changes);
+            match (bulletin, stored) {
+                (Some(number), stored) => state.handle_stored(now, number, stored),
+                (None, stored) => state.apply(now, stored.unwrap_or_default()),
             }
-            done(outcome);
+            match node.cluster.as_ref().zip(bulletin) {
+                Some((cluster, number)) if outcome.is_ok() => cluster.once_spread(number, done),
+                _ => done(outcome),
+            }
         });
     }
 }
@@ -62,9 +69,11 @@ pub(crate) async fn drive(node: Arc<Node>, halt: CancellationToken) {
             (state.poll_effects(), state.poll_timeout())
         };
         node.progressed.notify_waiters();
+        let mut relayed = Batches::new(&node);
         for effect in effects {
-            carry_out(&node, &outcomes, effect);
+            carry_out(&node, &outcomes, &mut relayed, effect);
         }
+        relayed.flush();
         tokio::select! {
             _ = answered.recv_many(&mut batch, OUTCOME_BATCH) => {}
             () = node.stirred.notified() => {}
@@ -95,8 +104,14 @@ fn store_progress(node: &Node) -> Option<mbcast_storage::Commit> {
     })
 }
 
-fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
+fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, relayed: &mut Batches<'_>, effect: Effect) {
     match effect {
+        Effect::Send {
+            target: Target { via: Some(via), .. },
+            service,
+            template,
+            ticket: Some(ticket),
+        } => relayed.add(via, service, template, ticket),
         Effect::Send {
             target,
             service,
@@ -160,6 +175,7 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
             node.sessions.review(&user, None);
         }
         Effect::Event(Event::Finished(serial)) => crate::fd::finished(node, serial),
+        Effect::Event(Event::Withdrawn(serial)) => node.files.cancel_broadcast(serial),
         Effect::Event(event) => {
             node.mbms.follow(node, &event);
             node.sessions.follow(node, &event);
@@ -168,7 +184,7 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, effect: Effect) {
     }
 }
 
-fn outcome_of(answer: &Result<Response, Error>) -> Outcome {
+pub(crate) fn outcome_of(answer: &Result<Response, Error>) -> Outcome {
     match answer {
         Err(Error::Overloaded) => Outcome::Busy,
         _ => match answer.as_ref().map_or_else(Error::status, Response::status) {
@@ -186,7 +202,12 @@ async fn expire(node: Arc<Node>, device: DeviceId) {
         return;
     };
     let _turn = node.turns.of(&user).await;
-    let _aliases = crate::procedures::alias_turn(&node, &user).await;
+    let _aliases = loop {
+        match crate::procedures::alias_turn(&node, &user).await {
+            Ok(turn) => break turn,
+            Err(_) => sleep(Duration::from_secs(1)).await,
+        }
+    };
     // The rules try again if this cannot be stored.
     let _: Result<(), Refusal> = node
         .change(|state, now| Ok((state.expire(now, device), ())))

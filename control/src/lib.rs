@@ -25,6 +25,7 @@
 
 mod admin;
 mod clock;
+mod cluster;
 mod config;
 mod directory;
 mod driver;

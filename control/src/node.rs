@@ -17,6 +17,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::Config;
 use crate::clock::{Clock, Time};
+use crate::cluster::{Membership, SharedTurn};
 use crate::fd::Files;
 use crate::id::Id;
 use crate::mbms::Mbms;
@@ -24,7 +25,7 @@ use crate::metrics::Metrics;
 use crate::partner::Partners;
 use crate::procedures::Watchers;
 use crate::refusal::Refusal;
-use crate::rules::{Change, State, Target, Template};
+use crate::rules::{Bulletin, Change, Share, State, Target, Template};
 use crate::session::Sessions;
 use crate::store::{self, Store};
 
@@ -35,16 +36,20 @@ const TURNS: usize = 1024;
 pub(crate) struct Decided {
     pub(crate) commit: Option<Commit>,
     pub(crate) changes: Vec<Change>,
-    /// Runs after the changes are applied, and before any of their effects.
-    pub(crate) done: Box<dyn FnOnce(Result<(), StorageError>) + Send>,
+    /// The number of what the other nodes of a cluster are told.
+    pub(crate) bulletin: Option<u64>,
+    pub(crate) done: Done,
 }
+
+/// Runs after the changes are applied, and before any of their effects. With a bulletin it runs
+/// once the other nodes have applied them too.
+pub(crate) type Done = Box<dyn FnOnce(Result<(), StorageError>) + Send>;
 
 /// Keeps apart the requests that read a record and then replace it.
 pub(crate) struct Turns {
     users: Box<[tokio::sync::Mutex<()>]>,
     hasher: RandomState,
-    /// For the directory and the holders of aliases. Take it after a user's turn.
-    pub(crate) shared: tokio::sync::Mutex<()>,
+    shared: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Turns {
@@ -84,6 +89,8 @@ pub(crate) struct Node {
     pub(crate) rx: Option<mbcast_rx::RxClient>,
     pub(crate) partners: Partners,
     pub(crate) turns: Turns,
+    /// `None` in an embedded server.
+    pub(crate) cluster: Option<Membership>,
     /// Never held across an await, nor while another module's lock is taken.
     pub(crate) state: Mutex<State>,
     pub(crate) decided: mpsc::UnboundedSender<Decided>,
@@ -158,18 +165,48 @@ impl Node {
     fn submit(
         &self,
         state: &mut State,
-        changes: Vec<Change>,
+        mut changes: Vec<Change>,
         done: impl FnOnce(Result<(), StorageError>) + Send + 'static,
     ) {
-        let statements = store::statements(&changes);
+        let bulletin = state.announce(&mut changes);
+        let mut statements = store::statements(&changes);
+        statements.extend(bulletin.as_ref().map(crate::cluster::publication));
         let commit = (!statements.is_empty()).then(|| self.store.database.write(statements));
         state.reserve(&changes);
         // After shutdown this drops `done`, which its waiter takes for a failure.
         let _ = self.decided.send(Decided {
             commit,
             changes,
+            bulletin: bulletin.map(|bulletin| bulletin.number),
             done: Box::new(done),
         });
+    }
+
+    /// Tells the other nodes what `make` gives, if anything, and returns its number.
+    pub(crate) fn publish(
+        &self,
+        make: impl FnOnce(&mut State) -> Option<Bulletin>,
+    ) -> Option<(u64, Commit)> {
+        self.update(|state, _| {
+            let bulletin = make(state)?;
+            let statement = crate::cluster::publication(&bulletin);
+            Some((bulletin.number, self.store.database.write([statement])))
+        })
+    }
+
+    /// The turn for the directory and the holders of aliases, on every node. Take it after a user's.
+    pub(crate) async fn shared_turn(self: &Arc<Self>) -> Result<SharedTurn, StorageError> {
+        SharedTurn::take(self, self.turns.shared.clone().lock_owned().await).await
+    }
+
+    /// Releases a session or an IP communication. Returns whether one of that name runs here.
+    pub(crate) fn release(&self, id: &str, notice: bool) -> bool {
+        self.sessions.release(id, notice) || self.ip.release(id)
+    }
+
+    /// Whether this node takes the requests of a share just now.
+    pub(crate) fn serves(&self, share: Share) -> bool {
+        (self.cluster.as_ref()).is_none_or(|cluster| cluster.serves(share))
     }
 
     /// Resolves once all that has been decided so far is applied.

@@ -6,6 +6,10 @@ use mbcast_signalling::{Body, Info, Warning};
 use mbcast_sip::Response;
 use mbcast_storage::StorageError;
 
+use crate::rules::Share;
+
+pub(crate) const SHARE_HEADER: &str = "Mbcast-Share";
+
 /// A final response other than 2xx. Making one changes no state.
 #[derive(Debug)]
 pub(crate) struct Refusal {
@@ -35,6 +39,20 @@ impl Refusal {
     /// TS 24.282 9.2.2.3.1: a server out of resources answers 500.
     pub(crate) fn busy(text: &'static str) -> Self {
         Self::new(500, text).with_header("Retry-After", 1)
+    }
+
+    /// The request is for the node of a cluster that owns `share`. No client ever gets this.
+    pub(crate) fn elsewhere(share: Share) -> Self {
+        Self::new(302, "").with_header(SHARE_HEADER, share)
+    }
+
+    /// The share that [`elsewhere`](Self::elsewhere) was given.
+    pub(crate) fn share(&self) -> Option<Share> {
+        let (_, share) = self
+            .header
+            .as_ref()
+            .filter(|(name, _)| *name == SHARE_HEADER)?;
+        share.parse().ok()
     }
 
     pub(crate) fn with_header(mut self, name: &'static str, value: impl ToString) -> Self {

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use mbcast_access::Verifier;
+use mbcast_cluster::Cluster;
 use mbcast_content_store::ContentStore;
 use mbcast_engine::Engine;
-use mbcast_mb2::GcsAs;
+use mbcast_mb2::GcsBuilder;
 use mbcast_net::{Tap, Tls};
 use mbcast_rx::RxClient;
 use mbcast_sip::Endpoint;
@@ -22,6 +23,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::clock::Clock;
+use crate::cluster::{self, Membership};
 use crate::fd::{self, Files};
 use crate::id::Id;
 use crate::mbms::{self, Mbms};
@@ -63,7 +65,8 @@ pub struct Builder {
     tls: Option<Tls>,
     partner_tls: HashMap<String, Tls>,
     content: Option<ContentStore>,
-    gcs: Option<GcsAs>,
+    cluster: Option<Cluster>,
+    gcs: Option<GcsBuilder>,
     xmb: Option<mbcast_xmb::Client>,
     rx: Option<RxClient>,
 }
@@ -100,8 +103,16 @@ impl Builder {
         self
     }
 
-    /// The MB2 client, which the server then owns. Without it all short data goes by unicast.
-    pub fn mb2(mut self, gcs: GcsAs) -> Self {
+    /// Makes the server one of the nodes of `cluster`, which has joined through the server's database.
+    pub fn cluster(mut self, cluster: Cluster) -> Self {
+        self.cluster = Some(cluster);
+        self
+    }
+
+    /// How to start the MB2 client. Without it all short data goes by unicast.
+    ///
+    /// A cluster has one for each share, whose Diameter name begins with `share0.`, `share1.` and so on.
+    pub fn mb2(mut self, gcs: GcsBuilder) -> Self {
         self.gcs = Some(gcs);
         self
     }
@@ -128,7 +139,14 @@ impl Builder {
         let config = Arc::new(self.config);
         let (clock, metrics) = (Clock::start(), Metrics::default());
         let store = Store::open(self.database).await?;
-        let state = load(&store, &config, self.lab, &metrics, clock).await?;
+        let joining = (self.cluster)
+            .map(|cluster| Membership::prepare(cluster, &store, &config, clock.now()));
+        let (membership, prepared) = OptionFuture::from(joining).await.transpose()?.unzip();
+        let mut state = load(&store, &config, self.lab, &metrics, clock).await?;
+        if membership.is_none() {
+            store.resume(&mut state, clock.now()).await?;
+        }
+        let shares = membership.as_ref().map(|_| config.shares);
 
         let (partners, from_partners) = Partners::open(
             &config,
@@ -164,11 +182,12 @@ impl Builder {
             ip: Default::default(),
             sessions: Sessions::new(config.congestion.sessions),
             watchers: Default::default(),
-            mbms: Mbms::new(&config.mbms, self.gcs, self.engine.clone(), clock),
+            mbms: Mbms::new(self.gcs, shares),
             files: Files::new(&config.files, self.xmb),
             rx: self.rx,
             partners,
             turns: Turns::new(),
+            cluster: membership,
             state: Mutex::new(state),
             decided,
             stirred: Notify::new(),
@@ -180,16 +199,19 @@ impl Builder {
         let core = TaskTracker::new();
         core.spawn(driver::commit(node.clone(), queue, halt.clone()));
         core.spawn(driver::drive(node.clone(), halt.clone()));
+        let halt = halt.drop_guard();
+        match prepared {
+            Some(prepared) => cluster::start(&node, prepared, &core, halt.token()).await?,
+            None => {
+                mbms::open(&node, 0, Vec::new());
+                fd::resume(&node, 0);
+            }
+        }
         node.tasks.spawn(procedures::serve(node.clone(), events));
         node.spawn(driver::purge(node.clone()));
-        mbms::start(&node);
         fd::start(&node);
         partner::start(&node, from_partners);
-        Ok(Server {
-            node,
-            core,
-            halt: halt.drop_guard(),
-        })
+        Ok(Server { node, core, halt })
     }
 
     fn check(&self) -> Result<Id, FieldError> {
@@ -232,7 +254,7 @@ async fn load(
     metrics: &Metrics,
     clock: Clock,
 ) -> Result<State, StartError> {
-    let mut state = State::new(
+    let state = State::new(
         config.clone(),
         lab,
         metrics.clone(),
@@ -250,7 +272,6 @@ async fn load(
             .into());
         }
     }
-    store.resume(&mut state, clock.now()).await?;
     Ok(state)
 }
 
@@ -281,6 +302,7 @@ impl Server {
             tls: None,
             partner_tls: HashMap::new(),
             content: None,
+            cluster: None,
             gcs: None,
             xmb: None,
             rx: None,
@@ -298,6 +320,11 @@ impl Server {
     /// Where SIP is served over TLS.
     pub fn tls_addr(&self) -> Option<SocketAddr> {
         self.node.endpoint.tls_addr()
+    }
+
+    /// Whether new clients should come here: not while a node is leaving its cluster, or cannot renew its lease.
+    pub fn is_ready(&self) -> bool {
+        (self.node.cluster.as_ref()).is_none_or(Membership::is_ready)
     }
 
     /// What the server is doing.
@@ -321,14 +348,16 @@ impl Server {
     }
 
     /// Finishes the requests in progress, ends sessions, frees the bearers and stores what was delivered.
+    /// A node of a cluster first hands its shares, with their bearers, to the others.
     pub async fn shutdown(self) {
         let Self { node, core, halt } = self;
+        cluster::hand_over(&node).await;
         node.stop.cancel();
         node.tasks.close();
         let drain = async {
             node.tasks.wait().await;
             let rx = OptionFuture::from(node.rx.as_ref().map(RxClient::shutdown));
-            tokio::join!(node.files.shutdown(), node.mbms.shutdown(), rx);
+            tokio::join!(fd::shutdown(&node), mbms::shutdown(&node), rx);
         };
         if tokio::time::timeout(DRAIN, drain).await.is_err() {
             tracing::warn!("the MCData server stops with work unfinished");

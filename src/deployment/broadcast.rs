@@ -6,7 +6,7 @@ use std::time::Duration;
 use mbcast_access::Scope;
 use mbcast_bmsc::{Bmsc, Mb2Peer, StartError};
 use mbcast_engine::Engine;
-use mbcast_mb2::{GcsAs, GcsConfig};
+use mbcast_mb2::{GcsAs, GcsBuilder, GcsConfig};
 use mbcast_net::{Dialer, HttpClient, Tls};
 
 use super::Base;
@@ -21,7 +21,7 @@ const FOR_GOOD: Duration = Duration::from_secs(100 * 365 * 86_400);
 /// Where the MCData server's broadcasts go.
 pub(super) struct Broadcast {
     pub(super) built_in: Option<Bmsc>,
-    pub(super) mb2: Option<GcsAs>,
+    pub(super) mb2: Option<GcsBuilder>,
     pub(super) xmb: Option<mbcast_xmb::Client>,
 }
 
@@ -82,7 +82,7 @@ impl Broadcast {
         };
         let xmb = mbcast_xmb::Client::new(HttpClient::new(dialer.clone()), bmsc.xmb_url());
         Ok(Self {
-            mb2: Some(GcsAs::builder(mb2).dialer(dialer).start()),
+            mb2: Some(GcsAs::builder(mb2).dialer(dialer)),
             xmb: Some(xmb.with_token(token)),
             built_in: Some(bmsc),
         })
@@ -103,7 +103,7 @@ impl Broadcast {
                 None => client,
             }
         });
-        let mb2 = (external.mb2.clone()).map(|mb2| GcsAs::builder(mb2).dialer(dialer).start());
+        let mb2 = (external.mb2.clone()).map(|mb2| GcsAs::builder(mb2).dialer(dialer));
         Ok(Self {
             built_in: None,
             mb2,

@@ -242,7 +242,7 @@ impl System {
             let mut gcs = GcsConfig::default();
             gcs.peer = bmsc.mb2_address().to_string();
             let xmb = mbcast_xmb::Client::new(HttpClient::new(Dialer::new()), bmsc.xmb_url());
-            builder = builder.mb2(GcsAs::builder(gcs).start()).xmb(xmb);
+            builder = builder.mb2(GcsAs::builder(gcs)).xmb(xmb);
         }
         let server = builder.start().await.unwrap();
         self.config.listen = server.sip_addr();

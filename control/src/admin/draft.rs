@@ -207,7 +207,7 @@ pub(super) async fn edit<T: Send + 'static>(
     let stopped = |_| Problem::from(StorageError::Unavailable);
     // A task of its own, so that a caller who hangs up cannot leave it half done.
     let task = node.tasks.clone().spawn(async move {
-        let _turn = node.turns.shared.lock().await;
+        let _turn = node.shared_turn().await?;
         let mut draft = Draft::new(node.read(|state| state.directory.clone()));
         let drafted = tokio::task::spawn_blocking(move || {
             edit(&mut draft).map(|value| (draft.records, value))

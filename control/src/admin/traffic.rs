@@ -97,7 +97,9 @@ pub(super) async fn release(
     Path(id): Path<String>,
     Query(manner): Query<Manner>,
 ) -> Result<StatusCode, Problem> {
-    if !node.sessions.release(&id, manner.notice) && !node.ip.release(&id) {
+    if !node.release(&id, manner.notice)
+        && !crate::cluster::release_elsewhere(&node, &id, manner.notice).await
+    {
         return Err(Problem::missing("session", &id));
     }
     caller.did("release", &id);

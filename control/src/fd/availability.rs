@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mbcast_content_store::{Cause, ContentStore};
 use mbcast_signalling::{FileGone, Info, Message, Notification, Part, RequestType};
+use mbcast_storage::StorageError;
 use tokio::time::sleep;
 
 use crate::clock::Time;
@@ -125,19 +126,18 @@ pub(crate) async fn close(
         let mut changes = vec![Change::Withdrawn(serial), Change::Closed(serial)];
         let users = uninformed(&stored);
         if let Some(template) = notice(&offer, ending, now).filter(|_| !users.is_empty()) {
-            changes.push(
-                state
-                    .notice(now, Kind::FileNotice, &offer.sender, users, template)
-                    .into(),
-            );
+            let mut notice = state.notice(now, Kind::FileNotice, &offer.sender, users, template);
+            // It must not overtake the offer, so the same node delivers both.
+            notice.group.clone_from(&offer.group);
+            changes.push(notice.into());
         }
-        Ok::<_, Refusal>((changes, ()))
+        Ok::<_, StorageError>((changes, ()))
     });
-    closed.await?;
-    node.files
-        .broadcaster
-        .iter()
-        .for_each(|broadcaster| broadcaster.cancel(serial));
+    match closed.await {
+        // Another node was first.
+        Err(StorageError::Conflict) => return Ok(false),
+        closed => closed?,
+    }
     if let Some(store) = node
         .content
         .as_ref()

@@ -1,6 +1,6 @@
 //! Hands a file to the BM-SC over xMB (TS 29.116), once the members have been told of it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,19 +10,20 @@ use futures_util::TryStreamExt;
 use mbcast_content_store::{FileInfo, Upload};
 use mbcast_signalling::{Info, MbmsDownload, Part, mime};
 use mbcast_xmb::{
-    AnnouncementMode, Client, Feature, Features, FileEntry, FileFec, FilesSession, IngestMode,
-    McExtension, Notification, Service, ServiceId, Session, SessionId, message,
+    Client, FileEntry, FileFec, FilesSession, IngestMode, McExtension, Notification, Session,
+    SessionId, message,
 };
-use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
+use super::broadcaster::Broadcaster;
 use super::pipe::Pipe;
 use super::{Coverage, Ingest};
 use crate::id::Id;
 use crate::node::Node;
-use crate::rules::{Announcing, Serial, State, Template, Urgency};
+use crate::rules::{Announcing, Serial, Share, State, Template, Urgency};
 
 /// How long an offer waits for the BM-SC before it goes out for download by HTTP instead.
 const SETUP: Duration = Duration::from_secs(5);
@@ -43,105 +44,6 @@ struct Outline<'a> {
     arrival: Duration,
 }
 
-pub(super) struct Broadcaster {
-    client: Client,
-    /// The one MBMS user service, made when first needed: its resource and its service ID.
-    service: tokio::sync::Mutex<Option<(ServiceId, String)>>,
-    transfers: Mutex<HashMap<SessionId, Watched>>,
-}
-
-/// A transfer ends when this is dropped.
-struct Watched {
-    serial: Option<Serial>,
-    notifications: mpsc::Sender<Notification>,
-    _running: DropGuard,
-}
-
-impl Broadcaster {
-    /// Takes an offer's file off the air.
-    pub(super) fn cancel(&self, serial: Serial) {
-        self.transfers
-            .lock()
-            .retain(|_, watched| watched.serial != Some(serial));
-    }
-
-    pub(super) fn new(client: Client) -> Self {
-        Self {
-            client,
-            service: Default::default(),
-            transfers: Mutex::default(),
-        }
-    }
-
-    async fn service(&self, name: &str, ingest: Ingest) -> Result<(ServiceId, String), Failure> {
-        let mut known = self.service.lock().await;
-        if let Some(known) = &*known {
-            return Ok(known.clone());
-        }
-        // Features are agreed once for a service, so each ingest mode has its own.
-        let (feature, mode) = if ingest == Ingest::Pull {
-            (Feature::FilePull, "pull")
-        } else {
-            (Feature::FilePush, "push")
-        };
-        let names = Some(vec![format!("{name} {mode}")]);
-        let left_behind = self
-            .client
-            .services()
-            .await?
-            .into_iter()
-            .find(|service| service.service_names == names);
-        let id = match left_behind.and_then(|service| service.id) {
-            Some(id) => ServiceId(id),
-            None => {
-                let optional = Features::of(&[Feature::McExtension, Feature::SaProfile]);
-                self.client
-                    .create_service(Features::of(&[feature]), optional)
-                    .await?
-                    .0
-            }
-        };
-        let mut patch = Service::default();
-        patch.service_names = names;
-        patch.service_announcement_mode = Some(AnnouncementMode::ContentProvider);
-        let service_id = self
-            .client
-            .patch_service(id, &patch)
-            .await?
-            .service_id
-            .ok_or("the service has no service-id")?;
-        Ok(known.insert((id, service_id)).clone())
-    }
-
-    pub(super) async fn shutdown(&self) {
-        if let Some((id, _)) = self.service.lock().await.take()
-            && let Err(error) = self.client.delete_service(id).await
-        {
-            tracing::debug!(%error, "the MBMS user service stays at the BM-SC");
-        }
-    }
-}
-
-/// Passes each of the BM-SC's notifications to the transfer that it is about.
-pub(super) async fn follow_notifications(node: Arc<Node>) {
-    let Some(broadcaster) = &node.files.broadcaster else {
-        return;
-    };
-    let mut feed = broadcaster.client.notification_feed();
-    loop {
-        match feed.next().await {
-            Ok(notification) => {
-                let transfer = notification.session().and_then(|id| {
-                    Some(broadcaster.transfers.lock().get(&id)?.notifications.clone())
-                });
-                // A transfer that misses its last notification ends with its session's time.
-                drop(transfer.map(|transfer| transfer.try_send(notification)));
-            }
-            Err(_) => sleep(Duration::from_secs(1)).await,
-        }
-    }
-}
-
 /// One file's xMB session. It is deleted when this is dropped.
 pub(crate) struct Transfer {
     node: Arc<Node>,
@@ -157,6 +59,19 @@ pub(crate) struct Transfer {
     listeners: Vec<Id>,
     service_areas: BTreeSet<u16>,
     cancelled: CancellationToken,
+    /// The offer and its share, once the broadcast runs.
+    offer: Option<(Serial, Share)>,
+}
+
+/// A transfer as it is stored.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+struct Progress {
+    session: SessionId,
+    push_url: String,
+    air_time: Duration,
+    /// Whether the BM-SC has the file.
+    ingested: bool,
 }
 
 impl Transfer {
@@ -249,6 +164,29 @@ impl Transfer {
         }
     }
 
+    fn watch(
+        node: &Arc<Node>,
+        broadcaster: &Broadcaster,
+        session: SessionId,
+        air_time: Duration,
+    ) -> Self {
+        let (notifications, cancelled) = broadcaster.watch(session);
+        Self {
+            node: node.clone(),
+            client: broadcaster.client.clone(),
+            session,
+            notifications,
+            push_url: String::new(),
+            pipe: None,
+            air_time,
+            parts: Vec::new(),
+            listeners: Vec::new(),
+            service_areas: BTreeSet::new(),
+            cancelled,
+            offer: None,
+        }
+    }
+
     async fn create(
         node: &Arc<Node>,
         broadcaster: &Broadcaster,
@@ -256,39 +194,17 @@ impl Transfer {
         urgency: Urgency,
         coverage: &Coverage,
     ) -> Result<Self, Failure> {
-        let (config, client) = (&node.config.files, broadcaster.client.clone());
+        let (config, client) = (&node.config.files, &broadcaster.client);
         let (service, service_id) = broadcaster.service(&node.identity, config.ingest).await?;
         let session = client.create_session(service).await?;
-        let (sender, notifications) = mpsc::channel(16);
-        let cancelled = CancellationToken::new();
-        broadcaster.transfers.lock().insert(
-            session,
-            Watched {
-                serial: None,
-                notifications: sender,
-                _running: cancelled.clone().drop_guard(),
-            },
-        );
         let bare_time =
             Duration::from_secs_f64(file.size as f64 * 8.0 / config.broadcast_rate as f64);
         let air_time = bare_time * AIR_TIME_MARGIN * config.repetitions + Duration::from_secs(60);
-        let mut transfer = Self {
-            node: node.clone(),
-            client,
-            session,
-            notifications,
-            push_url: String::new(),
-            pipe: None,
-            air_time,
-            parts: Vec::new(),
-            listeners: coverage
-                .listeners
-                .iter()
-                .map(|(user, _)| user.clone())
-                .collect(),
-            service_areas: coverage.service_areas.clone(),
-            cancelled,
-        };
+        let mut transfer = Self::watch(node, broadcaster, session, air_time);
+        transfer.listeners = (coverage.listeners.iter())
+            .map(|(user, _)| user.clone())
+            .collect();
+        transfer.service_areas = coverage.service_areas.clone();
 
         let start_within = config.answer_wait
             + SETUP
@@ -336,6 +252,7 @@ impl Transfer {
         let group = node.read(|state| state.ledger.get(serial)?.communication.group.clone());
         if let Some(group) = group.filter(|_| node.config.files.bearer_offers)
             && node.mbms.send_offer(
+                &group,
                 &self.service_areas,
                 &template.content_type,
                 &template.render(&group),
@@ -371,29 +288,108 @@ impl Transfer {
         held: Option<Arc<Announcing>>,
     ) {
         let node = self.node.clone();
-        if let Some(broadcaster) = &node.files.broadcaster {
-            broadcaster
-                .transfers
-                .lock()
-                .entry(self.session)
-                .and_modify(|watched| watched.serial = Some(serial));
-        }
-        let cancelled = self.cancelled.clone();
+        let share = node.read(|state| {
+            let entry = state.ledger.get(serial);
+            entry.map_or(0, |entry| {
+                state.share_of_communication(&entry.communication)
+            })
+        });
+        self.belong_to(serial, share);
+        self.note(false);
         if let Some(first) = held {
             self.release(serial, &first).await;
         }
-        let delivery = async {
-            self.await_answers(serial, node.config.files.answer_wait)
-                .await;
-            timeout(self.air_time, self.send(serial, &file)).await
+        let cancelled = self.cancelled.clone();
+        let answers = self.await_answers(serial, node.config.files.answer_wait);
+        if cancelled.run_until_cancelled(answers).await.is_some() {
+            self.finish(Some(&file)).await;
+        }
+    }
+
+    fn belong_to(&mut self, serial: Serial, share: Share) {
+        self.offer = Some((serial, share));
+        if let Some(broadcaster) = &self.node.files.broadcaster {
+            broadcaster.name_offer(self.session, (serial, share));
+        }
+    }
+
+    /// If this is not stored, recipients fetch by HTTP what a crash keeps off the air.
+    fn note(&self, ingested: bool) {
+        let progress = Progress {
+            session: self.session,
+            push_url: self.push_url.clone(),
+            air_time: self.air_time,
+            ingested,
         };
-        let Some(outcome) = cancelled.run_until_cancelled(delivery).await else {
+        if let Some((serial, _)) = self.offer {
+            drop(self.node.store.put_transfer(serial, Some(&progress)));
+        }
+    }
+
+    /// Lets the BM-SC have `file`, unless it has that already, and waits until it is sent.
+    async fn finish(mut self, file: Option<&FileInfo>) {
+        let cancelled = self.cancelled.clone();
+        let sending = timeout(self.air_time, self.send(file));
+        let Some(outcome) = cancelled.run_until_cancelled(sending).await else {
             return;
         };
         if let Err(error) = outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             tracing::warn!(%error, "a broadcast failed, so recipients fetch the file by HTTP");
-            node.metrics.fault("xmb_transfer");
+            self.node.metrics.fault("xmb_transfer");
         }
+    }
+
+    /// Sees through the broadcasts of a share that a crash or a failover interrupted.
+    pub(super) async fn resume_all(node: &Arc<Node>, share: Share) -> Result<(), Failure> {
+        let (Some(broadcaster), Some(store)) = (&node.files.broadcaster, &node.content) else {
+            return Ok(());
+        };
+        for (serial, progress) in node.store.transfers::<Progress>().await? {
+            let offer = node
+                .store
+                .load(serial)
+                .await?
+                .map(|stored| stored.communication);
+            let of = |state: &State| {
+                offer
+                    .as_ref()
+                    .map_or(0, |offer| state.share_of_communication(offer))
+            };
+            if node.read(of) != share || broadcaster.is_watching(progress.session) {
+                continue;
+            }
+            let url = offer
+                .and_then(|offer| offer.file.clone())
+                .unwrap_or_default();
+            let open = node.store.offers_of(&url).await?.contains(&serial);
+            let file = store.find(&url).await?.filter(|_| open);
+            let exists = match broadcaster.client.session(progress.session).await {
+                Err(error)
+                    if error
+                        .status()
+                        .is_some_and(|status| status.is_client_error()) =>
+                {
+                    false
+                }
+                found => found.map(|_| true)?,
+            };
+            let mut transfer = Self::watch(node, broadcaster, progress.session, progress.air_time);
+            transfer.push_url = progress.push_url;
+            transfer.belong_to(serial, share);
+            if let Some(file) = file.filter(|_| exists) {
+                tracing::info!(serial, session = %progress.session, "resuming a broadcast");
+                let owner = node.clone();
+                node.spawn(async move {
+                    if let Some(broadcaster) = &owner.files.broadcaster {
+                        broadcaster.replay(progress.session).await;
+                    }
+                    transfer
+                        .finish((!progress.ingested).then_some(&*file))
+                        .await;
+                });
+            }
+        }
+        Ok(())
     }
 
     /// TS 23.282 5.12: the manifest gives each file's completion time and its repetitions.
@@ -442,8 +438,12 @@ impl Transfer {
         Ok(())
     }
 
-    async fn send(&mut self, serial: Serial, file: &FileInfo) -> Result<(), Failure> {
-        self.ingest(file).await?;
+    async fn send(&mut self, file: Option<&FileInfo>) -> Result<(), Failure> {
+        if let Some(file) = file {
+            self.ingest(file).await?;
+            self.note(true);
+        }
+        let (serial, _) = self.offer.unwrap_or_default();
         while let Some(notification) = self.notifications.recv().await {
             match notification.message_name.as_str() {
                 message::FILE_SENT => break,
@@ -467,12 +467,15 @@ impl Transfer {
 
 impl Drop for Transfer {
     fn drop(&mut self) {
-        let (client, session) = (self.client.clone(), self.session);
-        self.node
-            .files
-            .broadcaster
-            .iter()
-            .for_each(|broadcaster| drop(broadcaster.transfers.lock().remove(&session)));
+        let (node, client, session) = (&self.node, self.client.clone(), self.session);
+        (node.files.broadcaster.iter()).for_each(|broadcaster| broadcaster.forget(session));
+        if let Some((serial, share)) = self.offer {
+            if node.cluster.is_some() && (!node.serves(share) || node.stop.is_cancelled()) {
+                // The share's next owner goes on with it.
+                return;
+            }
+            drop(node.store.put_transfer(serial, None::<&Progress>));
+        }
         // If this fails, the session ends at its stop time.
         self.node
             .spawn(async move { drop(client.delete_session(session).await) });

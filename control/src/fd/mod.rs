@@ -2,6 +2,7 @@
 
 mod availability;
 mod broadcast;
+mod broadcaster;
 mod config;
 mod offer;
 mod pipe;
@@ -11,6 +12,7 @@ mod termination;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use mbcast_signalling::{DeferredFile, Info, Message, Part, RequestType, Service, Warning};
 use parking_lot::Mutex;
@@ -28,7 +30,7 @@ use crate::node::Node;
 use crate::planner::{AreaLoss, Plan, Planner};
 use crate::procedures::{Contents, Reply};
 use crate::refusal::Refusal;
-use crate::rules::{Caller, Communication, Disposition, Serial, Template};
+use crate::rules::{Caller, Communication, Disposition, Serial, Share, Template};
 
 /// Distributions that the status lists, and that the planner still learns from.
 const RECENT: usize = 256;
@@ -67,10 +69,10 @@ struct Recent {
 }
 
 pub(crate) struct Files {
-    broadcaster: Option<broadcast::Broadcaster>,
+    broadcaster: Option<broadcaster::Broadcaster>,
     planner: Mutex<Planner>,
     recent: Mutex<VecDeque<Recent>>,
-    /// Held while offers are being closed, so that each is closed once.
+    /// Held while offers are being closed, so that the last of a file's is known for the last.
     closing: tokio::sync::Mutex<()>,
     /// A new offer may be the next to expire.
     offered: Notify,
@@ -82,7 +84,7 @@ impl Files {
         let (recent, closing, offered, notices) = Default::default();
         let planner = Mutex::new(Planner::new(config.min_listeners));
         Self {
-            broadcaster: xmb.map(broadcast::Broadcaster::new),
+            broadcaster: xmb.map(broadcaster::Broadcaster::new),
             planner,
             recent,
             closing,
@@ -156,10 +158,36 @@ impl Files {
         self.planner.lock().losses(node.clock.now().to_system())
     }
 
-    pub(crate) async fn shutdown(&self) {
-        if let Some(broadcaster) = &self.broadcaster {
-            broadcaster.shutdown().await;
+    /// Takes an offer's file off the air.
+    pub(crate) fn cancel_broadcast(&self, serial: Serial) {
+        (self.broadcaster.iter())
+            .for_each(|broadcaster| broadcaster.cancel(|offer, _| offer == serial));
+    }
+
+    /// Leaves the broadcasts of a share that is no longer served to its next owner.
+    pub(crate) fn abandon(&self, share: Share) {
+        (self.broadcaster.iter()).for_each(|broadcaster| broadcaster.cancel(|_, of| of == share));
+    }
+}
+
+/// Takes up the broadcasts and the offers that a share's last owner, or an earlier run, left.
+pub(crate) fn resume(node: &Arc<Node>, share: Share) {
+    node.files.offered.notify_one();
+    let owner = node.clone();
+    node.spawn(async move {
+        while owner.serves(share)
+            && let Err(error) = Transfer::resume_all(&owner, share).await
+        {
+            tracing::debug!(%error, "interrupted broadcasts cannot be resumed yet");
+            tokio::time::sleep(Duration::from_millis(500)).await;
         }
+    });
+}
+
+/// The nodes of a cluster share their MBMS user service, so it outlasts each.
+pub(crate) async fn shutdown(node: &Node) {
+    if let (Some(broadcaster), None) = (&node.files.broadcaster, &node.cluster) {
+        broadcaster.shutdown().await;
     }
 }
 
@@ -169,7 +197,7 @@ pub(crate) fn start(node: &Arc<Node>) {
         availability::start(node, store.clone());
     }
     if node.files.broadcaster.is_some() {
-        node.spawn(broadcast::follow_notifications(node.clone()));
+        node.spawn(broadcaster::follow_notifications(node.clone()));
     }
 }
 

@@ -66,7 +66,7 @@ impl Coverage {
         let mut by_area: BTreeMap<u16, Vec<_>> = BTreeMap::new();
         for ((user, _), areas) in devices.iter().zip(
             node.mbms
-                .coverage(devices.iter().map(|(_, device)| *device)),
+                .coverage(group, devices.iter().map(|(_, device)| *device)),
         ) {
             if let Some(areas) = areas.or(anywhere.clone()) {
                 by_area

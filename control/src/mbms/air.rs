@@ -7,6 +7,7 @@ use mbcast_engine::{BearerConfig, Destination, Engine};
 use mbcast_mb2::{BearerState, DownReason, GcsAs};
 use mbcast_signalling::{Ecgi, MbmsUsage};
 
+use super::held::Held;
 use super::routing::Session;
 use super::zone::{Up, Zone, cancellation};
 use super::{BearerStatus, MbmsConfig};
@@ -27,7 +28,7 @@ pub(super) struct Air {
     engine: Engine,
     cells: HashMap<String, u16>,
     pub(super) zones: BTreeMap<ZoneKey, Zone>,
-    by_area: HashMap<u16, ZoneKey>,
+    pub(super) by_area: HashMap<u16, ZoneKey>,
     /// The devices that take announcements, with the service area that each has reported.
     places: HashMap<DeviceId, Option<u16>>,
     /// Oldest first.
@@ -36,6 +37,8 @@ pub(super) struct Air {
     pub(super) modes: HashMap<u16, Mode>,
     pub(super) next_subchannel: u32,
     pub(super) outbox: Vec<Notice>,
+    /// In a cluster, the bearers whose stored form is out of date; `None` removes one.
+    pub(super) unsaved: Option<BTreeMap<String, Option<Held>>>,
 }
 
 impl Air {
@@ -63,6 +66,7 @@ impl Air {
             modes,
             next_subchannel: 0,
             outbox,
+            unsaved: None,
         };
         standing
             .into_iter()
@@ -94,9 +98,7 @@ impl Air {
             return;
         };
         let slot = zone.slots.remove(index);
-        self.gcs
-            .iter()
-            .for_each(|gcs| gcs.remove_bearer(&slot.name));
+        self.give_back(slot.name);
         if index == 0 {
             self.zones.remove(&key);
             self.by_area.retain(|_, zone| *zone != key);
@@ -105,12 +107,16 @@ impl Air {
 
     /// While a bearer is down its traffic goes by unicast. When it is back, it is announced anew.
     pub(super) fn handle_state(&mut self, name: &str, state: BearerState) {
+        if self.gcs.is_none() {
+            return;
+        }
         let position = |(key, zone): (&ZoneKey, &Zone)| {
             Some((*key, zone.slots.iter().position(|slot| slot.name == name)?))
         };
         let Some((key, index)) = self.zones.iter().find_map(position) else {
             return;
         };
+        self.note_held(key, index, &state);
         let active = match state {
             BearerState::Up(active) => active,
             BearerState::Down(reason @ DownReason::Dormant(tmgi)) => {

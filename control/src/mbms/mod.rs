@@ -4,31 +4,33 @@
 mod air;
 mod config;
 mod dormancy;
+mod held;
 mod offers;
 mod routing;
 mod source;
+mod station;
 mod zone;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use mbcast_engine::Engine;
-use mbcast_mb2::GcsAs;
-use mbcast_signalling::{MbmsUsage, Service};
-use mbcast_sip::{Flow, Transport};
-use parking_lot::Mutex;
+use futures_util::future::join_all;
+use mbcast_mb2::GcsBuilder;
+use mbcast_signalling::MbmsUsage;
+use parking_lot::RwLock;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
-use tokio::sync::Notify;
 
-use air::Air;
 pub use config::MbmsConfig;
+use held::Held;
 use routing::Session;
 pub(crate) use source::{Ciphered, Source};
+use station::Station;
+pub(crate) use station::share_announced_as;
 
-use crate::clock::Clock;
 use crate::id::Id;
 use crate::node::Node;
-use crate::rules::{DeviceId, Event, Urgency};
+use crate::rules::{DeviceId, Event, Share, Urgency, share_of};
 
 /// An MB2 bearer.
 #[derive(Clone, Debug, Serialize)]
@@ -76,48 +78,36 @@ pub(crate) struct SessionChoice {
     reason: &'static str,
 }
 
-struct Shared {
-    air: Mutex<Air>,
-    clock: Clock,
-    /// Has the task rearrange the sessions and send what is in the outbox.
-    stirred: Notify,
-}
-
-impl Shared {
-    fn change<T>(&self, change: impl FnOnce(&mut Air) -> T) -> T {
-        let outcome = change(&mut self.air.lock());
-        self.stirred.notify_one();
-        outcome
-    }
-}
-
+/// The bearers of the shares that this node serves.
 pub(crate) struct Mbms {
-    gcs: Option<GcsAs>,
-    shared: Arc<Shared>,
+    gcs: Option<GcsBuilder>,
+    /// How many shares there are; `None` in an embedded server.
+    shares: Option<usize>,
+    stations: RwLock<BTreeMap<Share, Arc<Station>>>,
 }
 
 /// A session's claim to broadcast. The group is unmapped when it is dropped.
 pub(crate) struct Mapping {
-    shared: Arc<Shared>,
+    station: Arc<Station>,
     session: String,
 }
 
 impl Mbms {
-    pub(crate) fn new(
-        config: &MbmsConfig,
-        gcs: Option<GcsAs>,
-        engine: Engine,
-        clock: Clock,
-    ) -> Self {
-        let air = Mutex::new(Air::new(config.clone(), gcs.clone(), engine, clock.now()));
+    pub(crate) fn new(gcs: Option<GcsBuilder>, shares: Option<usize>) -> Self {
         Self {
             gcs,
-            shared: Arc::new(Shared {
-                air,
-                clock,
-                stirred: Notify::new(),
-            }),
+            shares,
+            stations: RwLock::default(),
         }
+    }
+
+    fn station_of(&self, group: &Id) -> Option<Arc<Station>> {
+        let share = share_of(group, self.shares.unwrap_or(1));
+        self.stations.read().get(&share).cloned()
+    }
+
+    fn stations(&self) -> Vec<Arc<Station>> {
+        self.stations.read().values().cloned().collect()
     }
 
     /// Offers a session for broadcast. `listening` is told, and must not block, whenever one of
@@ -130,78 +120,58 @@ impl Mbms {
         listening: impl Fn(DeviceId, bool) + Send + 'static,
     ) -> Option<Mapping> {
         self.gcs.as_ref()?;
-        self.shared.change(|air| {
-            air.sessions.push(Session::new(
-                session,
-                group.clone(),
-                source,
-                Box::new(listening),
-            ))
-        });
+        let station = self.station_of(group)?;
+        let offered = Session::new(session, group.clone(), source, Box::new(listening));
+        station.change(|air| air.sessions.push(offered));
         Some(Mapping {
-            shared: self.shared.clone(),
+            station,
             session: session.into(),
         })
     }
 
-    /// For each device, the service areas in which it would receive a file's broadcast, if any.
+    /// For each device, the service areas in which it would receive a file's broadcast to `group`, if any.
     pub(crate) fn coverage(
         &self,
+        group: &Id,
         devices: impl Iterator<Item = DeviceId>,
     ) -> Vec<Option<Arc<[u16]>>> {
-        let air = self.shared.air.lock();
-        devices.map(|device| air.coverage(device)).collect()
+        let station = self.station_of(group);
+        let air = station.as_ref().map(|station| station.air.lock());
+        devices
+            .map(|device| air.as_ref()?.coverage(device))
+            .collect()
     }
 
     pub(crate) fn handle_usage(&self, device: DeviceId, usage: &MbmsUsage) {
-        self.shared.change(|air| air.handle_usage(device, usage));
+        for station in self.stations() {
+            station.change(|air| air.handle_usage(device, usage));
+        }
     }
 
     pub(crate) fn follow(&self, node: &Node, event: &Event) {
-        match *event {
-            Event::Unreachable(device) => self.shared.change(|air| air.forget(device)),
-            Event::Reachable(device) => {
-                self.shared.change(|air| air.forget(device));
-                self.locate(node, device);
+        match event {
+            Event::Affiliated(device, group) | Event::Deaffiliated(device, group) => {
+                if let Some(station) = self.shares.and_then(|_| self.station_of(group)) {
+                    station.locate(node, *device);
+                }
             }
-            Event::Moved(device) => self.locate(node, device),
-            Event::Overridden => {
-                let modes = node.read(|state| {
-                    state
-                        .overrides
-                        .iter()
-                        .map(|(area, set)| (*area, set.delivery))
-                        .collect()
-                });
-                self.shared.change(|air| air.modes = modes);
+            Event::Reachable(_) | Event::Unreachable(_) | Event::Moved(_) | Event::Overridden => {
+                (self.stations().iter()).for_each(|station| station.follow(node, event));
             }
             _ => {}
         }
     }
 
-    /// A plain SIP tool in lab mode gives neither a client ID nor a location, and is left in peace.
-    /// The announcement of a protected bearer holds its key, so it goes only over TLS.
-    fn locate(&self, node: &Node, id: DeviceId) {
-        let may_hear =
-            |flow: &Flow| !node.config.mbms.is_protected() || flow.transport() == Transport::Tls;
-        let place = node.read(|state| {
-            let device = state
-                .registry
-                .get(id)
-                .filter(|device| device.binding.flow.as_ref().is_some_and(may_hear))?;
-            (device.binding.named || device.place.is_some()).then(|| device.place.clone())
-        });
-        place
-            .into_iter()
-            .for_each(|place| self.shared.change(|air| air.locate(id, place.as_ref())));
-    }
-
     pub(crate) fn status(&self) -> Vec<BearerStatus> {
-        self.shared.air.lock().status()
+        (self.stations().iter())
+            .flat_map(|station| station.air.lock().status())
+            .collect()
     }
 
     pub(crate) fn choices(&self) -> Vec<SessionChoice> {
-        self.shared.air.lock().choices()
+        (self.stations().iter())
+            .flat_map(|station| station.air.lock().choices())
+            .collect()
     }
 
     pub(crate) fn register_metrics(&self, registry: &mut Registry) {
@@ -209,24 +179,11 @@ impl Mbms {
             .iter()
             .for_each(|gcs| gcs.register_metrics(registry));
     }
-
-    pub(crate) async fn shutdown(&self) {
-        self.shared
-            .air
-            .lock()
-            .zones
-            .values_mut()
-            .flat_map(|zone| &mut zone.slots)
-            .for_each(|slot| slot.up = None);
-        if let Some(gcs) = &self.gcs {
-            gcs.shutdown().await;
-        }
-    }
 }
 
 impl Mapping {
     fn change(&self, change: impl FnOnce(&mut Session)) {
-        self.shared
+        self.station
             .change(|air| air.session(&self.session).map(change));
     }
 
@@ -244,61 +201,38 @@ impl Mapping {
 
     /// Maps the session now, rather than in a moment, so that [`reaches`](Self::reaches) is current.
     pub(crate) fn settle(&self) {
-        self.shared
-            .change(|air| air.rearrange(self.shared.clock.now()));
+        self.station
+            .change(|air| air.rearrange(self.station.clock.now()));
     }
 
     /// Whether the session is on a bearer that the device hears, so that its report is to be expected.
     pub(crate) fn reaches(&self, device: DeviceId) -> bool {
-        self.shared.air.lock().reaches(&self.session, device)
+        self.station.air.lock().reaches(&self.session, device)
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        self.shared.change(|air| air.remove_session(&self.session));
+        self.station.change(|air| air.remove_session(&self.session));
     }
 }
 
-pub(crate) fn start(node: &Arc<Node>) {
-    let devices: Vec<_> = node.read(|state| state.registry.all().map(|device| device.id).collect());
-    devices
-        .into_iter()
-        .for_each(|device| node.mbms.locate(node, device));
-    node.mbms.follow(node, &Event::Overridden);
-    if let Some(gcs) = node.mbms.gcs.clone() {
-        node.spawn(run(node.clone(), gcs));
+/// Sets up the bearers of a share, taking over those that its last owner `held`.
+pub(crate) fn open(node: &Arc<Node>, share: Share, held: Vec<(String, Held)>) {
+    let station = Arc::new(Station::new(node, share, held));
+    node.mbms.stations.write().insert(share, station.clone());
+    station.start(node);
+}
+
+/// Stops sending on the bearers of a share. A cluster leaves them up for the next owner.
+pub(crate) async fn close(node: &Node, share: Share) {
+    let station = node.mbms.stations.write().remove(&share);
+    if let Some(station) = station {
+        station.close(node).await;
     }
 }
 
-async fn run(node: Arc<Node>, gcs: GcsAs) {
-    let (shared, clock) = (&node.mbms.shared, node.clock);
-    let mut next_repeat = clock.now();
-    loop {
-        tokio::select! {
-            Some((name, state)) = gcs.next_change() => shared.air.lock().handle_state(&name, state),
-            () = shared.stirred.notified() => {}
-            () = tokio::time::sleep_until(clock.instant(next_repeat)) => {}
-        }
-        let notices = {
-            let (mut air, now) = (shared.air.lock(), clock.now());
-            if now >= next_repeat {
-                air.repeat();
-                next_repeat = now + node.config.timers.map_repeat;
-            }
-            air.rearrange(now);
-            std::mem::take(&mut air.outbox)
-        };
-        for (devices, template) in notices {
-            let targets: Vec<_> = node.read(|state| {
-                devices
-                    .iter()
-                    .filter_map(|&id| state.registry.get(id)?.target())
-                    .collect()
-            });
-            targets
-                .iter()
-                .for_each(|target| node.tell(target, Service::Base, &template));
-        }
-    }
+pub(crate) async fn shutdown(node: &Node) {
+    let stations = node.mbms.stations();
+    join_all(stations.iter().map(|station| station.close(node))).await;
 }

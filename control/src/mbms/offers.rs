@@ -10,6 +10,7 @@ use mbcast_signalling::msrp::{ByteRange, Flag, Head, Kind, TransactionId};
 use mbcast_signalling::rtp;
 
 use super::Mbms;
+use crate::id::Id;
 
 /// No MSRP session lies behind these chunks, but a SEND has to name both its ends.
 const PATH: &str = "msrp://offer.invalid:9/offer;tcp";
@@ -18,11 +19,15 @@ impl Mbms {
     /// Sends an offer once in each zone that has one of `areas`. Returns whether it went anywhere.
     pub(crate) fn send_offer(
         &self,
+        group: &Id,
         areas: &BTreeSet<u16>,
         content_type: &str,
         body: &[u8],
     ) -> bool {
-        let air = self.shared.air.lock();
+        let Some(station) = self.station_of(group) else {
+            return false;
+        };
+        let air = station.air.lock();
         // A protected subchannel takes only SRTCP.
         let zones = air.zones.values().filter(|zone| {
             !air.config.is_protected() && zone.areas.iter().any(|area| areas.contains(area))

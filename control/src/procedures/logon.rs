@@ -169,7 +169,10 @@ async fn log_off(
 ) {
     let _turn = node.turns.of(turn_name(credentials)).await;
     let _aliases = match node.read(|state| state.identify(credentials)) {
-        Ok(caller) => alias_turn(node, &caller.user).await,
+        Ok(caller) => match alias_turn(node, &caller.user).await {
+            Ok(turn) => turn,
+            Err(error) => return node.answer(request, Err(error.into())),
+        },
         Err(_) => None,
     };
     let response = Response::new(200).with_header("Expires", 0);

@@ -7,10 +7,10 @@ use mbcast_sip::{Incoming, Response};
 
 use super::presence::require_own;
 use super::{Contents, emergency, report, sds};
-use crate::fd;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::rules::{DeviceId, Place, Record, Template};
+use crate::{cluster, fd};
 
 /// A 2xx, and a MESSAGE that the procedure sends after it.
 pub(crate) struct Reply {
@@ -50,6 +50,12 @@ pub(super) async fn serve(node: &Arc<Node>, request: Incoming, contents: Content
                 && let Some(target) = node.read(|state| state.registry.get(device)?.target())
             {
                 node.tell(&target, service, &template);
+            }
+        }
+        Err(refusal) if let Some(share) = refusal.share() => {
+            let here = Box::pin(cluster::bring_to_owner(node, request, &contents, share));
+            if let Some(request) = here.await {
+                Box::pin(serve(node, request, contents)).await;
             }
         }
         Err(refusal) => {

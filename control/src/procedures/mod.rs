@@ -23,6 +23,7 @@ pub(crate) use sds::{accepted, deposit, serve as serve_sds};
 pub(crate) use watchers::Watchers;
 
 use crate::clock::Time;
+use crate::cluster;
 use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::Refusal;
@@ -43,8 +44,10 @@ pub(crate) struct Contents {
     pub(crate) credentials: Credentials,
     /// The MCData service that it names.
     pub(crate) service: Option<Service>,
-    /// The sender, where a partner system answers for them.
-    vouched: Option<Id>,
+    /// The sender, where a partner system or another node answers for them.
+    vouched: Option<Caller>,
+    /// Whether another node of the cluster passed it on.
+    pub(crate) passed_on: bool,
 }
 
 impl Contents {
@@ -61,14 +64,27 @@ impl Contents {
             info,
             credentials,
             service,
-            vouched: Some(user),
+            // No log-on has this number.
+            vouched: Some(Caller { user, device: 0 }),
+            passed_on: false,
         }
     }
 
-    fn read(node: &Node, request: &Incoming) -> Result<Self, Refusal> {
-        let headers = request.headers();
+    fn read(node: &Node, request: &mut Incoming) -> Result<Self, Refusal> {
         let body = body_of(request)?;
         let info: Info = body.get()?.unwrap_or_default();
+        if let Some(caller) = cluster::read_hop(node, request, &info)? {
+            let service = request
+                .headers()
+                .all("P-Asserted-Service")
+                .find_map(Service::find);
+            return Ok(Self {
+                vouched: Some(caller.clone()),
+                passed_on: true,
+                ..Self::vouched(caller.user, service, info, body)
+            });
+        }
+        let headers = request.headers();
         let trusted = node.config.trusts(request.source().ip());
         let origin = match request.flow().connection() {
             _ if trusted => Origin::Core,
@@ -107,6 +123,7 @@ impl Contents {
             body,
             info,
             vouched: None,
+            passed_on: false,
         };
         contents.take_credentials(node, request)?;
         Ok(contents)
@@ -134,8 +151,7 @@ impl Contents {
 
     pub(crate) fn caller(&self, node: &Node) -> Result<Caller, Refusal> {
         match self.vouched.clone() {
-            // No log-on has this number.
-            Some(user) => Ok(Caller { user, device: 0 }),
+            Some(caller) => Ok(caller),
             None => node.read(|state| state.identify(&self.credentials)),
         }
     }
@@ -198,8 +214,9 @@ pub(crate) async fn serve(node: Arc<Node>, mut events: Events) {
             () = node.stop.cancelled() => break,
             event = events.recv() => match event {
                 Some(Event::Request(request)) => {
+                    let Some(mut request) = cluster::serve_peer(&node, request) else { continue };
                     let crowded = in_progress.len() >= MAX_IN_PROGRESS;
-                    match Contents::read(&node, &request) {
+                    match Contents::read(&node, &mut request) {
                         Err(refusal) => node.answer(request, Err(refusal)),
                         Ok(contents) if crowded && !contents.is_urgent(&node) => {
                             node.answer(request, Err(Refusal::busy("the server is congested")));
@@ -207,7 +224,7 @@ pub(crate) async fn serve(node: Arc<Node>, mut events: Events) {
                         Ok(contents) => in_progress.push(dispatch(&node, request, contents)),
                     }
                 }
-                Some(Event::Closed(connection)) => node.update(|state, _| state.handle_closed(connection)),
+                Some(Event::Closed(connection)) => drop(node.publish(|state| state.handle_closed(connection))),
                 Some(_) => {}
                 None => break,
             },
@@ -216,7 +233,13 @@ pub(crate) async fn serve(node: Arc<Node>, mut events: Events) {
     while in_progress.next().await.is_some() {}
 }
 
-async fn dispatch(node: &Arc<Node>, request: Incoming, contents: Contents) {
+async fn dispatch(node: &Arc<Node>, mut request: Incoming, contents: Contents) {
+    if let Some(share) = cluster::foreign_share(node, &request, &contents) {
+        match Box::pin(cluster::bring_to_owner(node, request, &contents, share)).await {
+            Some(ours) => request = ours,
+            None => return,
+        }
+    }
     let event = request
         .headers()
         .get("Event")
@@ -238,6 +261,15 @@ async fn dispatch(node: &Arc<Node>, request: Incoming, contents: Contents) {
             Box::pin(crate::ipcon::invite(node, request, contents)).await
         }
         (Method::Invite, _) => Box::pin(crate::session::invite(node, request, contents)).await,
+        // A dispatcher's probe.
+        (Method::Options, _)
+            if !node
+                .cluster
+                .as_ref()
+                .is_none_or(cluster::Membership::is_ready) =>
+        {
+            node.answer(request, Err(cluster::unavailable("the node is not ready")));
+        }
         (Method::Options, _) => request.respond(Response::new(200).with_header("Allow", ALLOW)),
         _ => node.answer(
             request,

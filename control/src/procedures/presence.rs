@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use mbcast_signalling::{FOREVER, Presence, RequestType, Subject, Warning};
 use mbcast_sip::{Incoming, Response};
-use tokio::sync::MutexGuard;
+use mbcast_storage::StorageError;
 
 use super::Contents;
+use crate::cluster::SharedTurn;
 use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::Refusal;
@@ -36,7 +37,10 @@ pub(super) async fn publish(node: &Arc<Node>, request: Incoming, contents: Conte
         .with_header("SIP-ETag", format_args!("{:x}", rand::random::<u64>()));
     let _turn = node.turns.of(&caller.user).await;
     if presence.subject == Subject::Alias {
-        let _aliases = node.turns.shared.lock().await;
+        let _aliases = match node.shared_turn().await {
+            Ok(turn) => turn,
+            Err(error) => return node.answer(request, Err(error.into())),
+        };
         let user = &caller.user;
         node.change_and_answer(request, |state, _| {
             Ok((
@@ -94,9 +98,12 @@ pub(super) fn require_own(caller: &Caller, named: Option<&str>) -> Result<(), Re
 }
 
 /// The turn that a log-off needs if it may release aliases.
-pub(crate) async fn alias_turn<'a>(node: &'a Node, user: &Id) -> Option<MutexGuard<'a, ()>> {
+pub(crate) async fn alias_turn(
+    node: &Arc<Node>,
+    user: &Id,
+) -> Result<Option<SharedTurn>, StorageError> {
     if node.read(|state| state.aliases_of(user).is_empty()) {
-        return None;
+        return Ok(None);
     }
-    Some(node.turns.shared.lock().await)
+    Box::pin(node.shared_turn()).await.map(Some)
 }

@@ -98,10 +98,19 @@ async fn find(
     let (accepted, stored) = (!serials.is_empty(), node.store.load_all(&serials).await?);
     // One that is on disk but not applied yet must not be restored: it would then be started twice.
     node.settle().await?;
-    let found = node.update(|state, _| {
+    let (found, elsewhere) = node.update(|state, _| {
+        let theirs = stored.iter().map(|stored| &stored.communication);
+        let elsewhere = theirs
+            .filter(|communication| communication.position(user).is_some())
+            .map(|communication| state.share_of_communication(communication))
+            .next()
+            .filter(|&share| !state.owns(share));
         stored.into_iter().for_each(|stored| state.restore(stored));
-        correlate(state)
+        (correlate(state), elsewhere)
     });
+    if let (None, Some(share)) = (found, elsewhere) {
+        return Err(Refusal::elsewhere(share));
+    }
     if found.is_none() && !accepted && node.sessions.catch_up(node, user).await {
         node.settle().await?;
         return node

@@ -1,6 +1,7 @@
 //! Affiliation (TS 24.282 8.3).
 
 use mbcast_signalling::{Entry, EntryState, Presence, Subject, Tuple, Warning};
+use serde::{Deserialize, Serialize};
 
 use super::{Caller, Change, DeviceId, Event, Record, State};
 use crate::clock::Time;
@@ -8,7 +9,7 @@ use crate::id::Id;
 use crate::refusal::{Refusal, require};
 
 /// What a NOTIFY says of the last PUBLISH.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Published {
     pub(super) id: Option<String>,
     /// Aliases that were asked for, and that the user could take over.

@@ -27,7 +27,8 @@ pub(crate) enum Change {
     Repeated(Arc<Communication>),
     /// A communication is no longer worth delivering.
     Withdrawn(Serial),
-    /// A file is no longer on offer. Only storage keeps the list of those that are.
+    /// A file is no longer on offer. Only storage keeps the list of those that are, and it refuses
+    /// to close an offer twice.
     Closed(Serial),
     /// A recipient reported UNDELIVERED. `pending` is who is then still to be reached.
     Undelivered {
@@ -51,6 +52,8 @@ pub(crate) enum Start {
     Queued,
     /// A session or a bearer carries it, and whoever started that says who confirmed.
     Relayed,
+    /// Another node owns it, and reads it from storage.
+    Elsewhere,
 }
 
 /// An offer that also says how the file is broadcast. Only first copies do: a later one would come too late.

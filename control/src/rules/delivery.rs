@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::ledger::{Entry, Stage};
 use super::{
-    Announcing, Communication, Effect, Kind, Serial, Start, State, Stored, Timer, Urgency,
+    Announcing, Communication, Effect, Event, Kind, Serial, Start, State, Stored, Timer, Urgency,
 };
 use crate::clock::Time;
 use crate::id::Id;
@@ -36,7 +38,8 @@ pub(crate) enum Ticket {
 }
 
 /// How a MESSAGE fared.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) enum Outcome {
     Delivered,
     /// The device will never take it.
@@ -77,6 +80,9 @@ impl State {
     ) {
         let (serial, addressed) = (communication.serial, communication.addressed);
         self.metrics.accepted(communication.kind);
+        if matches!(start, Start::Elsewhere) {
+            return;
+        }
         let stage = |index| {
             if index < addressed {
                 Stage::Held
@@ -92,7 +98,7 @@ impl State {
                 self.load.queue.push_back(serial);
                 self.drain_queue(now);
             }
-            Start::Relayed => {}
+            Start::Relayed | Start::Elsewhere => {}
         }
     }
 
@@ -188,6 +194,7 @@ impl State {
     }
 
     pub(super) fn withdraw(&mut self, now: Time, serial: Serial) {
+        self.emit(Event::Withdrawn(serial));
         if let Some(communication) = self
             .ledger
             .get(serial)
@@ -491,9 +498,13 @@ impl State {
         self.drain_queue(now);
     }
 
-    /// Puts a stored communication back in memory, unless it is there.
+    /// Puts a stored communication back in memory, unless it is there or another node owns it.
     pub(crate) fn restore(&mut self, stored: Stored) {
-        if self.ledger.get(stored.communication.serial).is_none() {
+        let serial = stored.communication.serial;
+        self.serials_above(stored.reports.last().map_or(serial, |report| report.number));
+        if self.ledger.get(serial).is_none()
+            && self.owns(self.share_of_communication(&stored.communication))
+        {
             let stage = |index| {
                 if stored.is_pending(index) {
                     Stage::Waiting
@@ -511,7 +522,6 @@ impl State {
     pub(crate) fn resume(&mut self, stored: Stored) {
         let communication = stored.communication.clone();
         let serial = communication.serial;
-        self.serials_above(stored.reports.last().map_or(serial, |report| report.number));
         self.restore(stored);
         let Some(entry) = self.ledger.get(serial) else {
             return;
@@ -529,9 +539,15 @@ impl State {
     /// Takes the answer to [`Effect::Resume`].
     pub(crate) fn resume_now(&mut self, now: Time, stored: Option<Stored>) {
         if let Some(stored) = stored {
-            let sender = stored.communication.sender.clone();
+            let communication = stored.communication.clone();
             self.resume(stored);
-            self.wake(now, &sender);
+            for user in communication
+                .recipients
+                .iter()
+                .chain([&communication.sender])
+            {
+                self.wake(now, user);
+            }
         }
     }
 
@@ -540,6 +556,12 @@ impl State {
         let mut users: Vec<_> = self.mailboxes.keys().cloned().collect();
         users.sort();
         users.iter().for_each(|user| self.wake(now, user));
+    }
+
+    pub(super) fn catch_up_all(&mut self, now: Time) {
+        let users: Vec<_> = self.mailboxes.keys().cloned().collect();
+        users.iter().for_each(|user| self.catch_up(now, user));
+        self.drain_queue(now);
     }
 
     /// Forgets waiting communications that storage no longer has, and mailboxes with nothing in them.

@@ -438,6 +438,9 @@ impl State {
             return;
         };
         for group in groups {
+            if !self.owns(self.share_of(group)) {
+                continue;
+            }
             for (user, alert) in self.alerts.get(group).into_iter().flatten() {
                 if *user == target.user
                     || alert

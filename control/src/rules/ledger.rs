@@ -149,6 +149,10 @@ impl Ledger {
         self.entries.get(&serial)
     }
 
+    pub(super) fn all(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values()
+    }
+
     pub(super) fn get_mut(&mut self, serial: Serial) -> Option<&mut Entry> {
         self.entries.get_mut(&serial)
     }
@@ -165,6 +169,17 @@ impl Ledger {
             .extend(entry.communication.ids.map(|ids| (ids, serial)));
         self.weight += entry.weight();
         self.entries.insert(serial, entry);
+    }
+
+    /// Forgets an entry, with whatever of its progress is not stored.
+    pub(super) fn remove(&mut self, serial: Serial) {
+        if let Some(entry) = self.entries.remove(&serial) {
+            self.weight -= entry.weight();
+            self.dirty.remove(&serial);
+            if let Some(ids) = entry.communication.ids {
+                self.by_ids.remove(&(ids, serial));
+            }
+        }
     }
 
     /// Moves a slot, and returns the stage that it had.
@@ -210,24 +225,16 @@ impl Ledger {
     }
 
     pub(super) fn evict(&mut self, budget: usize) {
-        let mut evicted = Vec::new();
+        let (mut evicted, mut weight) = (Vec::new(), self.weight);
         for (serial, entry) in &self.entries {
-            if self.weight <= budget {
+            if weight <= budget {
                 break;
             }
             if entry.is_idle() && !self.dirty.contains(serial) {
-                self.weight -= entry.weight();
+                weight -= entry.weight();
                 evicted.push(*serial);
             }
         }
-        for serial in evicted {
-            if let Some(ids) = self
-                .entries
-                .remove(&serial)
-                .and_then(|entry| entry.communication.ids)
-            {
-                self.by_ids.remove(&(ids, serial));
-            }
-        }
+        evicted.into_iter().for_each(|serial| self.remove(serial));
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use mbcast_signalling::Warning;
 use mbcast_sip::{ConnectionId, Flow};
 
-use super::registry::{Binding, Device};
-use super::{Change, DeviceId, Event, Origin, Record, State, Timer};
+use super::registry::{Binding, Device, Home};
+use super::{Bulletin, Change, DeviceId, Effect, Event, Origin, Record, State, Timer};
 use crate::clock::Time;
 use crate::directory::LAB_GROUP;
 use crate::id::Id;
@@ -168,6 +168,14 @@ impl State {
             self.lab && !named && device.binding.flow.as_ref() != Some(&logon.flow)
         });
         let expires = (now + logon.lifetime).min(authorised_until);
+        // Any node can reach a device through its proxy.
+        let tied =
+            logon.flow.connection().is_some() || matches!(credentials.origin, Origin::Datagram(_));
+        let home = self.replica.as_ref().filter(|_| tied).map(|replica| Home {
+            node: replica.node,
+            transport: logon.flow.transport(),
+            address: logon.flow.remote(),
+        });
         let binding = Binding {
             user: user.clone(),
             identity,
@@ -177,6 +185,8 @@ impl State {
             authorised_until,
             origin: credentials.origin,
             flow: Some(logon.flow),
+            home,
+            via: None,
         };
         changes.push(Record::Device(id, Some(Box::new(binding))).into());
         if starts {
@@ -260,15 +270,40 @@ impl State {
         self.log_off(&[id])
     }
 
-    /// The binding outlives its connection, so that messages wait for the device to return.
-    pub(crate) fn handle_closed(&mut self, connection: ConnectionId) {
-        for device in self.registry.disconnect(connection) {
-            self.emit(Event::Unreachable(device));
+    /// Every node has a device's timer, and one acts on it. The others look again later.
+    pub(super) fn handle_expiry(&mut self, now: Time, id: DeviceId) {
+        match self.registry.get(id) {
+            Some(device) if self.owns(self.share_of(&device.binding.user)) => {
+                self.effects.push(Effect::Expire(id));
+            }
+            Some(device) if device.binding.expires <= now => {
+                self.timers.insert((now + EXPIRY_RETRY, Timer::Expiry(id)));
+            }
+            _ => {}
         }
     }
 
-    pub(super) fn bind(&mut self, now: Time, id: DeviceId, binding: Binding) {
+    /// The binding outlives its connection, so that messages wait for the device to return.
+    /// Returns what the other nodes of a cluster are to be told.
+    pub(crate) fn handle_closed(&mut self, connection: ConnectionId) -> Option<Bulletin> {
+        let mut lost = Vec::new();
+        for (device, home) in self.registry.disconnect(connection) {
+            self.emit(Event::Unreachable(device));
+            lost.extend(home.map(|home| (device, home)));
+        }
+        if lost.is_empty() {
+            return None;
+        }
+        self.bulletin_of_losses(lost)
+    }
+
+    pub(super) fn bind(&mut self, now: Time, id: DeviceId, mut binding: Binding) {
         self.serials_above(id);
+        if let Some((replica, home)) = self.replica.as_ref().zip(binding.home)
+            && home.node != replica.node
+        {
+            (binding.flow, binding.via) = replica.reach(id, &home);
+        }
         let (user, expires) = (binding.user.clone(), binding.expires);
         let flow = binding.flow.clone();
         let before = self.registry.bind(id, binding);
@@ -277,7 +312,10 @@ impl State {
         }
         self.timers.insert((expires, Timer::Expiry(id)));
         if before.and_then(|before| before.flow) != flow {
-            self.emit(Event::Reachable(id));
+            self.emit(match flow {
+                Some(_) => Event::Reachable(id),
+                None => Event::Unreachable(id),
+            });
             let groups = self.registry.get(id).map(|device| device.groups.clone());
             self.tell_of_alerts(id, &groups.unwrap_or_default());
         }

@@ -19,7 +19,9 @@ mod logon;
 mod partners;
 mod reconcile;
 mod registry;
+mod replica;
 mod reports;
+mod shares;
 #[cfg(test)]
 mod simulation;
 mod storing;
@@ -40,7 +42,9 @@ pub use emergency::Urgency;
 pub(crate) use ledger::{Progress, Stored};
 pub(crate) use logon::{Caller, Credentials, Logon};
 pub(crate) use registry::{DeviceId, Origin, Place, Target};
+pub(crate) use replica::{Bulletin, DEVICE_HEADER, MAX_NODES, NodeId};
 pub(crate) use reports::{Disposition, Report};
+pub(crate) use shares::{MAX_SHARES, Share, Shares, share_key, share_of};
 pub(crate) use template::Template;
 
 use crate::Config;
@@ -98,6 +102,8 @@ pub(crate) enum Event {
     Overridden,
     /// Every recipient of a file has had their last word.
     Finished(Serial),
+    /// A communication is no longer worth delivering.
+    Withdrawn(Serial),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -134,6 +140,11 @@ pub(crate) struct State {
     timers: BTreeSet<(Time, Timer)>,
     effects: Vec<Effect>,
     last_serial: Serial,
+    /// How many shares there are, and those whose communications this node holds.
+    shares: usize,
+    owned: Shares,
+    /// `None` in an embedded server.
+    replica: Option<replica::Replica>,
 }
 
 impl State {
@@ -169,6 +180,9 @@ impl State {
             timers: BTreeSet::new(),
             effects: Vec::new(),
             last_serial: 0,
+            shares: 1,
+            owned: Shares::default().with(0, true),
+            replica: None,
         };
         for record in records {
             state.apply_record(now, record);
@@ -179,9 +193,18 @@ impl State {
         state
     }
 
-    /// A number that no earlier call returned, and that tells when it was drawn.
-    fn next_serial(&mut self, now: Time) -> Serial {
+    /// A number above all earlier ones, which tells when it was drawn.
+    fn next_number(&mut self, now: Time) -> Serial {
         self.last_serial = (self.last_serial + 1).max(communication::first_serial_at(now));
+        self.last_serial
+    }
+
+    /// As [`next_number`](Self::next_number), and one that no other node draws.
+    fn next_serial(&mut self, now: Time) -> Serial {
+        let lowest = self.next_number(now);
+        if let Some(replica) = &self.replica {
+            self.last_serial += (replica.seat + MAX_NODES - lowest % MAX_NODES) % MAX_NODES;
+        }
         self.last_serial
     }
 
@@ -208,7 +231,7 @@ impl State {
             && let Some((_, timer)) = self.timers.pop_first()
         {
             match timer {
-                Timer::Expiry(device) => self.effects.push(Effect::Expire(device)),
+                Timer::Expiry(device) => self.handle_expiry(now, device),
                 Timer::Resend(user) => self.resend(now, &user),
                 Timer::Aggregate(serial, round) => self.close_round(serial, round),
             }

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
 use std::net::SocketAddr;
 
-use mbcast_sip::{ConnectionId, Flow};
+use mbcast_sip::{ConnectionId, Flow, Transport};
 use serde::{Deserialize, Serialize};
 
+use super::NodeId;
 use crate::clock::Time;
 use crate::id::Id;
 
@@ -49,6 +50,20 @@ pub(crate) struct Binding {
         deserialize_with = "stored::read_flow"
     )]
     pub(crate) flow: Option<Flow>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) home: Option<Home>,
+    /// The other node that `flow` leads through.
+    #[serde(skip)]
+    pub(crate) via: Option<NodeId>,
+}
+
+/// The node of a cluster that has a device's connection, or that its datagrams go to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Home {
+    pub(crate) node: NodeId,
+    pub(crate) transport: Transport,
+    /// The device's end.
+    pub(crate) address: SocketAddr,
 }
 
 /// A connection does not outlive the process, so whatever names one is stored as absent.
@@ -98,6 +113,8 @@ pub(crate) struct Target {
     pub(crate) user: Id,
     pub(crate) identity: Id,
     pub(crate) flow: Flow,
+    /// The other node that `flow` leads through, and the device's number.
+    pub(crate) via: Option<(NodeId, DeviceId)>,
 }
 
 impl Device {
@@ -111,6 +128,7 @@ impl Device {
             flow: binding.flow.clone()?,
             user: binding.user.clone(),
             identity: binding.identity.clone(),
+            via: binding.via.map(|node| (node, self.id)),
         })
     }
 
@@ -264,15 +282,25 @@ impl Registry {
         }
     }
 
-    /// Marks the devices on a closed connection unreachable, and returns them.
-    pub(super) fn disconnect(&mut self, connection: ConnectionId) -> Vec<DeviceId> {
+    /// Marks the devices on a closed connection unreachable, and returns them with the homes they had.
+    pub(super) fn disconnect(&mut self, connection: ConnectionId) -> Vec<(DeviceId, Option<Home>)> {
         let ids = self.by_connection.remove(&connection).unwrap_or_default();
-        for id in &ids {
-            if let Some(device) = self.devices.get_mut(id) {
-                device.binding.flow = None;
-            }
-        }
-        ids
+        let cut = |id| {
+            let binding = &mut self.devices.get_mut(&id)?.binding;
+            binding.flow = None;
+            Some((id, binding.home.take()))
+        };
+        ids.into_iter().filter_map(cut).collect()
+    }
+
+    /// Marks another node's device unreachable if `home` is still its home, and says whether it was.
+    pub(super) fn leave_home(&mut self, id: DeviceId, home: &Home) -> bool {
+        let binding = self.devices.get_mut(&id).map(|device| &mut device.binding);
+        let Some(binding) = binding.filter(|binding| binding.home == Some(*home)) else {
+            return false;
+        };
+        (binding.flow, binding.home, binding.via) = (None, None, None);
+        true
     }
 }
 

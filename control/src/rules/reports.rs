@@ -327,7 +327,7 @@ impl State {
         disposition: Option<Disposition>,
         part: Bytes,
     ) -> Result<Vec<Change>, Refusal> {
-        let number = self.next_serial(now);
+        let number = self.next_number(now);
         let entry = self.ledger.get(serial).ok_or(Warning::W216)?;
         let communication = &entry.communication;
         let index = communication.position(user).ok_or(Warning::W216)?;

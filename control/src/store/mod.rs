@@ -1,7 +1,9 @@
 //! The server's tables: what each change writes, and how the state is read back.
 
+mod cluster;
 mod offers;
 mod read;
+mod transfers;
 mod write;
 
 use mbcast_storage::{Database, StorageError};
@@ -37,6 +39,10 @@ const MIGRATIONS: &[&str] = &["
         PRIMARY KEY (serial, member, disposition));
     CREATE INDEX control_untold ON control_reports (serial) WHERE part IS NOT NULL;
     CREATE INDEX control_deferred ON control_reports (member) WHERE disposition = 32;
+    CREATE TABLE control_transfers (serial BIGINT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE control_bearers (
+        share BIGINT NOT NULL, name TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (share, name));
+    CREATE TABLE control_cluster (secret TEXT NOT NULL, founded BIGINT NOT NULL, one BIGINT PRIMARY KEY);
 "];
 
 /// The columns of a communication that no query looks into.
@@ -70,7 +76,7 @@ impl Store {
         let changes = state.reconcile();
         self.database.write(statements(&changes)).await?;
         state.apply(now, changes);
-        for serial in self.unfinished(now).await? {
+        for (serial, _) in self.unfinished(now).await? {
             if let Some(stored) = self.load(serial).await? {
                 state.resume(stored);
                 state.ledger.trim();

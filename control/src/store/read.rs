@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use mbcast_signalling::Ids;
 use mbcast_storage::{Row, Statement, StorageError};
 use serde::de::DeserializeOwned;
@@ -10,10 +11,14 @@ use uuid::Uuid;
 use super::{Details, Store};
 use crate::clock::Time;
 use crate::id::Id;
-use crate::rules::{Communication, Disposition, Record, Report, Serial, Stored, Template};
+use crate::rules::{
+    Communication, Disposition, Record, Report, Serial, Stored, Template, share_key,
+};
 
 /// Communications read at a start although they are finished, so that a sender's retry is recognised.
 const RECENT: u32 = 256;
+/// Hides the round trips to a database on another host.
+const LOADS_AT_ONCE: usize = 4;
 
 /// Which communications to list, newest first. Notices are never listed.
 #[derive(Default)]
@@ -55,14 +60,25 @@ impl Store {
     }
 
     /// What a start has to load: whatever someone still waits for, and the latest of the rest.
-    pub(super) async fn unfinished(&self, now: Time) -> Result<Vec<Serial>, StorageError> {
+    /// Each comes with the key of its share, oldest first.
+    pub(crate) async fn unfinished(&self, now: Time) -> Result<Vec<(Serial, Id)>, StorageError> {
         let statement = Statement::new(
-            "SELECT serial FROM control_pending WHERE expires > $1 \
+            "SELECT serial, group_id, sender, CASE WHEN group_id IS NULL THEN recipients ELSE '' END \
+             FROM control_communications WHERE serial IN ( \
+             SELECT serial FROM control_pending WHERE expires > $1 \
              UNION SELECT serial FROM control_reports WHERE part IS NOT NULL \
-             UNION SELECT serial FROM (SELECT serial FROM control_communications ORDER BY serial DESC LIMIT $2) AS recent \
+             UNION SELECT serial FROM (SELECT serial FROM control_communications ORDER BY serial DESC LIMIT $2) AS recent) \
              ORDER BY serial",
         );
-        self.serials(statement.bind(now.0).bind(RECENT)).await
+        let rows = self.database.query(statement.bind(now.0).bind(RECENT));
+        let keyed = |row: &Row| {
+            let group = row.get::<Option<String>>(1)?.as_deref().map(Id::trusted);
+            let sender = Id::trusted(&row.get::<String>(2)?);
+            let other = row.get::<String>(3)?.lines().next().map(Id::trusted);
+            let key = share_key(group.as_ref(), &sender, other.as_ref());
+            Ok((row.get(0)?, key.clone()))
+        };
+        rows.await?.iter().map(keyed).collect()
     }
 
     pub(crate) async fn search(&self, search: &Search) -> Result<Vec<Serial>, StorageError> {
@@ -105,11 +121,12 @@ impl Store {
 
     /// Those of `serials` that exist.
     pub(crate) async fn load_all(&self, serials: &[Serial]) -> Result<Vec<Stored>, StorageError> {
-        let mut found = Vec::with_capacity(serials.len());
-        for &serial in serials {
-            found.extend(self.load(serial).await?);
-        }
-        Ok(found)
+        let loads: Vec<_> = serials.iter().map(|&serial| self.load(serial)).collect();
+        let found = stream::iter(loads).buffered(LOADS_AT_ONCE);
+        found
+            .try_filter_map(async |stored| Ok(stored))
+            .try_collect()
+            .await
     }
 
     pub(crate) async fn load(&self, serial: Serial) -> Result<Option<Stored>, StorageError> {
@@ -141,7 +158,7 @@ fn damaged(what: impl std::fmt::Display) -> StorageError {
     StorageError::Other(format!("the stored MCData state is damaged: {what}"))
 }
 
-fn from_json<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T, StorageError> {
+pub(super) fn from_json<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T, StorageError> {
     serde_json::from_str(&row.get::<String>(column)?).map_err(damaged)
 }
 

@@ -37,8 +37,8 @@ pub(crate) fn statements(changes: &[Change]) -> Vec<Statement> {
                     .bind(report.round as u64)
                     .bind(report.part.clone()),
             ),
-            Change::Closed(serial) => statements.push(Statement::new("DELETE FROM control_offers WHERE serial = $1").bind(*serial)),
-Change::Published(..) => {}
+            Change::Closed(serial) => statements.push(Statement::new("DELETE FROM control_offers WHERE serial = $1").bind(*serial).must_change()),
+            Change::Published(..) => {}
         }
     }
     statements
@@ -60,7 +60,7 @@ pub(crate) fn progress_statement(progress: Progress) -> Statement {
     }
 }
 
-fn json(value: &impl Serialize) -> String {
+pub(super) fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("every map in a record has text keys")
 }
 

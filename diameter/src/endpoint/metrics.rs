@@ -9,7 +9,7 @@ use crate::{ResultCode, Violation};
 
 type ByReason = Family<[(&'static str, &'static str); 1], Counter>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Metrics {
     pub(super) open: Gauge,
     closed: ByReason,

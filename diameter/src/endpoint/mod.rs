@@ -43,12 +43,21 @@ pub struct Endpoint(Arc<Shared>);
 impl Endpoint {
     /// An endpoint with no connections yet, and the requests that its peers will send.
     pub fn new(node: Node) -> (Self, mpsc::Receiver<Incoming>) {
+        Self::counting(node, Metrics::default())
+    }
+
+    /// As [`new`](Self::new), for a further node that adds to this endpoint's counters.
+    pub fn sibling(&self, node: Node) -> (Self, mpsc::Receiver<Incoming>) {
+        Self::counting(node, self.0.metrics.clone())
+    }
+
+    fn counting(node: Node, metrics: Metrics) -> (Self, mpsc::Receiver<Incoming>) {
         let (incoming, requests) = mpsc::channel(INCOMING_LIMIT);
         let shared = Shared {
             node: Arc::new(node),
             incoming,
             open: Mutex::default(),
-            metrics: Metrics::default(),
+            metrics,
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
         };

@@ -26,6 +26,24 @@ pub struct GcsStatus {
     pub bearers: BTreeMap<String, BearerState>,
 }
 
+/// Clones share their values.
+#[derive(Clone, Default)]
+pub(super) struct Meters {
+    up: Gauge,
+    downs: Family<[(&'static str, &'static str); 1], Counter>,
+}
+
+impl Meters {
+    pub(super) fn register(&self, registry: &mut Registry) {
+        registry.register("bearers_up", "Bearers that carry traffic", self.up.clone());
+        registry.register(
+            "bearer_downs",
+            "Times that a bearer was reported down",
+            self.downs.clone(),
+        );
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Board {
     pub(super) status: GcsStatus,
@@ -34,11 +52,29 @@ pub(super) struct Board {
     /// Bearers whose state the handle has yet to take.
     changed: BTreeSet<String>,
     pub(super) finished: bool,
-    up: Gauge,
-    downs: Family<[(&'static str, &'static str); 1], Counter>,
+    /// This board's part of the gauge.
+    up: i64,
+    meters: Meters,
 }
 
 impl Board {
+    pub(super) fn new(meters: Meters) -> Self {
+        Self {
+            meters,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn finish(&mut self) {
+        self.finished = true;
+        self.count_up(0);
+    }
+
+    fn count_up(&mut self, up: i64) {
+        let before = std::mem::replace(&mut self.up, up);
+        self.meters.up.inc_by(up - before);
+    }
+
     pub(super) fn wish(&mut self, name: &str, spec: Option<BearerSpec>) {
         if spec.is_some() {
             let pending = BearerState::Down(DownReason::Pending);
@@ -75,7 +111,7 @@ impl Board {
                 }
                 BearerState::Down(reason) => {
                     tracing::info!(name, %reason, "bearer is down");
-                    self.downs
+                    (self.meters.downs)
                         .get_or_create(&[("reason", reason.label())])
                         .inc();
                 }
@@ -83,7 +119,7 @@ impl Board {
             *known = state;
             self.changed.insert(name.to_owned());
         }
-        self.up.set(up);
+        self.count_up(up);
         !self.changed.is_empty()
     }
 
@@ -91,14 +127,5 @@ impl Board {
         let name = self.changed.pop_first()?;
         let state = self.status.bearers.get(&name)?.clone();
         Some((name, state))
-    }
-
-    pub(super) fn register_metrics(&self, registry: &mut Registry) {
-        registry.register("bearers_up", "Bearers that carry traffic", self.up.clone());
-        registry.register(
-            "bearer_downs",
-            "Times that a bearer was reported down",
-            self.downs.clone(),
-        );
     }
 }

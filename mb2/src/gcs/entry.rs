@@ -1,8 +1,9 @@
 //! One bearer's way from how it stands to how it should be.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::{ActiveBearer, BearerSpec, BearerState, DownReason};
+use super::{ActiveBearer, BearerSpec, BearerState, DownReason, Holding};
 use crate::Tmgi;
 use crate::control_plane::{
     BearerEvent, BearerNotice, BearerRequest, BearerResponse, BearerResult, Lifetime,
@@ -73,6 +74,31 @@ impl Entry {
             down: DownReason::Pending,
             failures: 0,
             retry_at: None,
+        }
+    }
+
+    /// A bearer that an earlier process set up, and that the BM-SC has yet to confirm.
+    pub(super) fn adopted(holding: Holding, now: Instant) -> Self {
+        let Holding { spec, tmgi, active } = holding;
+        let started = active.map(|bearer| Started {
+            bearer,
+            spec: spec.clone(),
+            ongoing: false,
+            not_before: None,
+            doubted: true,
+            suspended: true,
+        });
+        let lease = Lease {
+            tmgi,
+            expires: None,
+            refresh_at: Some(now),
+            tainted: false,
+        };
+        Self {
+            wanted: Some(spec),
+            lease: Some(lease),
+            started,
+            ..Self::new()
         }
     }
 
@@ -209,6 +235,8 @@ impl Entry {
             }
             (Step::Update, Some(spec), Some(started)) if response.is_success() => {
                 (started.spec, started.ongoing) = (spec, ongoing);
+                // A BM-SC that has moved to another of its nodes says where it now takes MB2-U.
+                started.bearer.address = usable_address(response).unwrap_or(started.bearer.address);
                 (started.doubted, started.suspended, self.failures) = (false, false, 0);
             }
             _ if result.contains(BearerResult::UNKNOWN_TMGI) => {
@@ -226,9 +254,7 @@ impl Entry {
     }
 
     fn handle_start(&mut self, spec: BearerSpec, response: &BearerResponse, now: Now) {
-        let usable = response
-            .address
-            .filter(|at| at.port() != 0 && !at.ip().is_unspecified());
+        let usable = usable_address(response);
         let (Some(tmgi), Some(flow), Some(address), None | Some(false)) =
             (self.tmgi(), response.flow, usable, response.secure)
         else {
@@ -344,6 +370,10 @@ impl Entry {
         self.retry_at = Some(now + backoff(self.failures));
         self.failures = self.failures.saturating_add(1);
     }
+}
+
+fn usable_address(response: &BearerResponse) -> Option<SocketAddr> {
+    (response.address).filter(|at| at.port() != 0 && !at.ip().is_unspecified())
 }
 
 fn due(deadline: Option<Instant>, now: Instant) -> bool {

@@ -1,6 +1,7 @@
 //! The group communication server's end of MB2-C.
 
 mod board;
+mod builder;
 mod config;
 mod entry;
 mod plan;
@@ -10,22 +11,18 @@ mod task;
 mod tests;
 
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
-use mbcast_diameter::{Endpoint, Identity, Node};
-use mbcast_net::Dialer;
+use mbcast_diameter::Endpoint;
 use parking_lot::Mutex;
-use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use board::GcsStatus;
+pub use builder::GcsBuilder;
 pub use config::GcsConfig;
-pub use state::{ActiveBearer, BearerSpec, BearerState, DownReason};
+pub use state::{ActiveBearer, BearerSpec, BearerState, DownReason, Holding};
 
-use crate::control_plane::APPLICATION;
 use board::Board;
-use task::Task;
 
 struct Shared {
     endpoint: Endpoint,
@@ -60,86 +57,10 @@ pub struct GcsAs {
     _stop_on_drop: Arc<DropGuard>,
 }
 
-/// Starts a [`GcsAs`].
-#[derive(Debug)]
-pub struct GcsBuilder {
-    config: GcsConfig,
-    dialer: Dialer,
-    restart_counter: Option<u32>,
-}
-
-impl GcsBuilder {
-    /// How to connect: with which certificates, and into which capture.
-    #[must_use]
-    pub fn dialer(mut self, dialer: Dialer) -> Self {
-        self.dialer = dialer;
-        self
-    }
-
-    /// A number that is higher at each start, which makes the BM-SC release what an earlier run
-    /// left behind (TS 29.468 5.6.6). The default is the time in seconds.
-    #[must_use]
-    pub fn restart_counter(mut self, counter: u32) -> Self {
-        self.restart_counter = Some(counter);
-        self
-    }
-
-    /// Starts on the current tokio runtime, without waiting for the BM-SC.
-    ///
-    /// With settings that [`GcsConfig::validate`] refuses, nothing is dialled and
-    /// [`status`](GcsAs::status) says why.
-    pub fn start(self) -> GcsAs {
-        let Self {
-            config,
-            dialer,
-            restart_counter,
-        } = self;
-        let identity = Identity::new(&config.origin_host, &config.origin_realm);
-        let (endpoint, requests) = Endpoint::new(Node::new(identity, APPLICATION, config.timers));
-        let link = config.target().map(|target| endpoint.dial(dialer, target));
-        let mut board = Board::default();
-        board.status.peer.clone_from(&config.peer);
-        board.status.problem = link.as_ref().err().cloned();
-        let shared = Arc::new(Shared {
-            endpoint,
-            board: Mutex::new(board),
-            wished: Notify::new(),
-            changed: Notify::new(),
-            stop: CancellationToken::new(),
-        });
-        let handle = GcsAs {
-            _stop_on_drop: Arc::new(shared.stop.clone().drop_guard()),
-            shared: shared.clone(),
-        };
-        let clock = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default();
-        let restart_counter = restart_counter.unwrap_or(clock.as_secs() as u32);
-        tokio::spawn(async move {
-            match link {
-                Ok(link) => {
-                    Task::new(shared.clone(), config, restart_counter)
-                        .run(link, requests)
-                        .await
-                }
-                Err(problem) => tracing::error!(problem, "MB2 is not in use"),
-            }
-            shared.endpoint.shutdown().await;
-            shared.board.lock().finished = true;
-            shared.changed.notify_waiters();
-        });
-        handle
-    }
-}
-
 impl GcsAs {
     /// A builder for a GCS AS with these settings.
     pub fn builder(config: GcsConfig) -> GcsBuilder {
-        GcsBuilder {
-            config,
-            dialer: Dialer::new(),
-            restart_counter: None,
-        }
+        GcsBuilder::new(config)
     }
 
     /// Asks for a bearer, or changes the one called `name`.
@@ -177,13 +98,6 @@ impl GcsAs {
     /// The connection and every bearer.
     pub fn status(&self) -> GcsStatus {
         self.shared.board.lock().status.clone()
-    }
-
-    /// Adds the counters, under the prefix `gcs`.
-    pub fn register_metrics(&self, registry: &mut Registry) {
-        let registry = registry.sub_registry_with_prefix("gcs");
-        self.shared.board.lock().register_metrics(registry);
-        self.shared.endpoint.register_metrics(registry);
     }
 
     /// Gives every bearer back, if the BM-SC answers within seconds, and disconnects.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use mbcast_diameter::{RequestError, ResultCode};
 
 use super::entry::{Entry, Now, Step, backoff};
-use super::{BearerSpec, BearerState, DownReason, GcsConfig};
+use super::{BearerSpec, BearerState, DownReason, GcsConfig, Holding};
 use crate::Tmgi;
 use crate::control_plane::{ActionAnswer, ActionRequest, AllocationResult, Features, Notification};
 
@@ -63,6 +63,10 @@ impl Plan {
             silences: 0,
             restart_counter: None,
         }
+    }
+
+    pub(super) fn adopt(&mut self, name: String, holding: Holding, now: Instant) {
+        self.entries.insert(name, Entry::adopted(holding, now));
     }
 
     pub(super) fn want(&mut self, name: String, spec: Option<BearerSpec>) {

@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{Area, FlowId, Qos, Tmgi};
 
 /// A bearer as it should be.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub struct BearerSpec {
     pub(super) area: Area,
     pub(super) qos: Qos,
@@ -62,7 +63,7 @@ pub enum BearerState {
 }
 
 /// A bearer that carries traffic.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ActiveBearer {
     /// What receivers tune to.
@@ -73,6 +74,26 @@ pub struct ActiveBearer {
     pub address: SocketAddr,
     /// The frequencies it is on, if the BM-SC says.
     pub frequencies: Vec<u32>,
+}
+
+/// What another process needs to [take a bearer over](super::GcsBuilder::adopt). It can be stored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    pub(super) spec: BearerSpec,
+    pub(super) tmgi: Tmgi,
+    pub(super) active: Option<ActiveBearer>,
+}
+
+impl Holding {
+    /// For a bearer that was asked for as `spec`. None unless `state` names a TMGI.
+    pub fn of(spec: BearerSpec, state: &BearerState) -> Option<Self> {
+        let (tmgi, active) = match state {
+            BearerState::Up(active) => (active.tmgi, Some(active.clone())),
+            BearerState::Down(DownReason::Dormant(tmgi)) => (*tmgi, None),
+            BearerState::Down(_) => return None,
+        };
+        Some(Self { spec, tmgi, active })
+    }
 }
 
 /// Why a bearer is down.

@@ -11,13 +11,19 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::entry::Now;
 use super::plan::{Action, Plan};
-use super::{GcsConfig, Shared};
+use super::{GcsConfig, Holding, Shared};
 use crate::control_plane::{
     ActionAnswer, Features, GCS_ACTION, GCS_NOTIFICATION, Notification, answer_avps, sender_of,
 };
 
 /// How long a GCS AS that is stopping spends on giving its bearers back.
 const CLEAN_UP: Duration = Duration::from_secs(5);
+
+/// How often a GCS AS whose lease has lapsed looks whether it was renewed.
+const LEASE_POLL: Duration = Duration::from_millis(100);
+
+/// Tells whether this process may still speak for the GCS AS.
+pub(super) type Lease = Arc<dyn Fn() -> bool + Send + Sync>;
 
 fn now() -> Now {
     Now {
@@ -30,6 +36,7 @@ pub(super) struct Task {
     shared: Arc<Shared>,
     config: GcsConfig,
     restart_counter: u32,
+    lease: Option<Lease>,
     plan: Plan,
     connection: Option<Connection>,
     /// The node that last answered. Requests stay with it, for a relay may know several.
@@ -38,15 +45,27 @@ pub(super) struct Task {
 }
 
 impl Task {
-    pub(super) fn new(shared: Arc<Shared>, config: GcsConfig, restart_counter: u32) -> Self {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        config: GcsConfig,
+        restart_counter: u32,
+        lease: Option<Lease>,
+    ) -> Self {
         Self {
             plan: Plan::new(&config, now().steady),
             shared,
             config,
             restart_counter,
+            lease,
             connection: None,
             bmsc: None,
             problem: None,
+        }
+    }
+
+    pub(super) fn adopt(&mut self, held: Vec<(String, Holding)>) {
+        for (name, holding) in held {
+            self.plan.adopt(name, holding, now().steady);
         }
     }
 
@@ -60,8 +79,10 @@ impl Task {
             .stop
             .run_until_cancelled(self.serve(link, requests))
             .await;
-        // What is left over goes when the BM-SC sees the next restart counter, or expires.
-        let _ = timeout(CLEAN_UP, self.clean_up()).await;
+        if self.lease.is_none() {
+            // What is left over goes when the BM-SC sees the next restart counter, or expires.
+            let _ = timeout(CLEAN_UP, self.clean_up()).await;
+        }
     }
 
     /// One request at a time, and notifications between them, so that news of a bearer is never
@@ -82,7 +103,11 @@ impl Task {
             let now = now();
             self.exchange_with_handle(now);
             if let Some((connection, action)) = self.next_action(now) {
-                self.perform(&connection, action).await;
+                if self.lease.as_ref().is_none_or(|valid| valid()) {
+                    self.perform(&connection, action).await;
+                } else {
+                    tokio::time::sleep(LEASE_POLL).await;
+                }
                 continue;
             }
             let wake = self.plan.poll_timeout(now.steady).map(Instant::from_std);

@@ -6,7 +6,7 @@ use mbcast_diameter::RequestError;
 
 use super::entry::Now;
 use super::plan::Plan;
-use super::{BearerSpec, BearerState, DownReason, GcsConfig};
+use super::{BearerSpec, BearerState, DownReason, GcsConfig, Holding};
 use crate::control_plane::{
     ActionAnswer, ActionRequest, AllocationResponse, AllocationResult, BearerAction, BearerEvent,
     BearerNotice, BearerResponse, BearerResult, Features, Lifetime, Notification,
@@ -294,4 +294,30 @@ fn many_bearers_go_in_batches_and_each_gets_its_own_response() {
             .count(),
         40
     );
+}
+
+#[test]
+fn an_adopted_bearer_keeps_its_tmgi_and_is_up_once_the_bmsc_confirms_it() {
+    let earlier = Rig::up();
+    let (_, state) = earlier.plan.states().next().unwrap();
+    let stored = serde_json::to_string(&Holding::of(spec(1, 1000), &state).unwrap()).unwrap();
+    let adopt = || {
+        let mut rig = Rig::new(spec(1, 1000));
+        rig.last_id = 1;
+        let holding = serde_json::from_str(&stored).unwrap();
+        rig.plan.adopt("a".into(), holding, rig.now.steady);
+        assert!(rig.state().is_err());
+        rig
+    };
+
+    let mut rig = adopt();
+    assert_eq!(rig.settle(), ["heartbeat", "refresh", "update"]);
+    assert_eq!(rig.state(), Ok(tmgi(1)));
+
+    let mut rig = adopt();
+    rig.result = BearerResult::UNKNOWN_TMGI;
+    assert_eq!(rig.settle(), ["heartbeat", "refresh", "update"]);
+    rig.advance();
+    assert_eq!(rig.settle(), ["allocate", "start"]);
+    assert_eq!(rig.state(), Ok(tmgi(2)));
 }

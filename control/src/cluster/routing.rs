@@ -1,0 +1,126 @@
+//! Brings each request to the node that owns its share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcast_signalling::{Message, RequestType, mime};
+use mbcast_sip::{Incoming, Method};
+use tokio::time::{Instant, timeout};
+
+use super::{bridge, lease_of, unavailable};
+use crate::id::Id;
+use crate::mbms::share_announced_as;
+use crate::node::Node;
+use crate::procedures::Contents;
+use crate::refusal::{Refusal, SHARE_HEADER};
+use crate::rules::{Share, share_key, share_of};
+
+/// A request waits this many leases for its share to have an owner, which covers a failover.
+const PATIENCE_LEASES: u32 = 3;
+/// The pause before an owner that failed, or that has yet to hear of a change, is asked again.
+const RETRY: Duration = Duration::from_millis(100);
+
+/// The share of a request, if that is not served here just now.
+pub(crate) fn foreign_share(node: &Node, request: &Incoming, contents: &Contents) -> Option<Share> {
+    let membership = node.cluster.as_ref()?;
+    let named = request
+        .headers()
+        .get(SHARE_HEADER)
+        .filter(|_| contents.passed_on);
+    let share = match named {
+        Some(share) => share.parse().ok()?,
+        None => share_for(node, request, contents)?,
+    };
+    (share < node.config.shares && !membership.serves(share)).then_some(share)
+}
+
+/// `None` for what any node can serve or refuse. A report that is sent to the wrong share is sent
+/// on from there, once its communication has been found.
+fn share_for(node: &Node, request: &Incoming, contents: &Contents) -> Option<Share> {
+    use RequestType::*;
+    if !matches!(request.method(), Method::Message | Method::Invite) {
+        return None;
+    }
+    let (info, of) = (&contents.info, |key: &str| {
+        share_of(key, node.config.shares)
+    });
+    let named = |uri: &Option<String>| uri.as_deref().and_then(Id::parse);
+    let of_pair = || {
+        let other = Id::parse(contents.listed().ok()??.first()?)?;
+        let caller = contents.caller(node).ok()?;
+        Some(of(share_key(None, &caller.user, Some(&other))))
+    };
+    if contents.body.part(mime::MBMS_USAGE).is_some() {
+        return share_announced_as(request.uri());
+    }
+    match (contents.body.get().ok().flatten(), &info.request_type) {
+        (Some(Message::SdsNotification(_) | Message::FdNotification(_)), _) => {
+            named(&info.calling_group)
+                .map(|group| of(&group))
+                .or_else(of_pair)
+        }
+        // Any one node will do, as long as every step of a release comes to it.
+        (Some(Message::Termination(step)), _) => step.file_url.map(|url| of(&url)),
+        (_, Some(OneToOneSds | OneToOneSdsSession | OneToOneFd | OneToOneIp)) => of_pair(),
+        (_, Some(GroupSds | GroupSdsSession | GroupFd | GroupIp)) => {
+            named(&info.request_uri).map(|group| of(&group))
+        }
+        _ => {
+            info.alert.or(info.emergency).or(info.imminent_peril)?;
+            named(&info.request_uri).map(|group| of(&group))
+        }
+    }
+}
+
+/// Has the owner of `share` answer a request, waiting for there to be one. Gives the request back
+/// if this node becomes the owner.
+///
+/// A request that the old owner may have taken goes to the new one too, as a client would send it.
+pub(crate) async fn bring_to_owner(
+    node: &Arc<Node>,
+    request: Incoming,
+    contents: &Contents,
+    mut share: Share,
+) -> Option<Incoming> {
+    let (Some(membership), Ok(caller)) = (&node.cluster, contents.caller(node)) else {
+        return Some(request);
+    };
+    let deadline = Instant::now() + membership.cluster.lease() * PATIENCE_LEASES;
+    let mut changes = membership.serving.subscribe();
+    while Instant::now() < deadline && !node.stop.is_cancelled() {
+        if changes.borrow_and_update().has(share) {
+            return Some(request);
+        }
+        let holder = membership.holder(&lease_of(share));
+        if contents.passed_on && holder != Some(membership.id()) {
+            request.respond(Refusal::elsewhere(share).response(node.identity.host()));
+            return None;
+        }
+        if let Some(peer) = holder.and_then(|id| membership.peer(id)) {
+            let onward = membership.pass_on(&request, contents, &caller);
+            let sent = bridge::send(node, onward.with_header(SHARE_HEADER, share), &peer.flow);
+            let answer = tokio::select! {
+                answer = sent => answer.ok(),
+                () = peer.gone.cancelled() => None,
+                () = node.stop.cancelled() => None,
+                () = request.cancelled() => return None,
+            };
+            if let Some(answer) = answer {
+                let Some(moved) = answer.0.headers().get(SHARE_HEADER) else {
+                    bridge::answer(node, request, answer, peer.gone);
+                    return None;
+                };
+                let moved = moved.parse().unwrap_or(share);
+                if std::mem::replace(&mut share, moved) != moved {
+                    continue;
+                }
+            }
+        }
+        let _ = timeout(RETRY, changes.changed()).await;
+    }
+    node.answer(
+        request,
+        Err(unavailable("no node serves this group or user just now")),
+    );
+    None
+}
