@@ -13,6 +13,15 @@ pub(crate) enum Failure {
     Usage(String),
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Job(error) => f.write_str(&causes(error)),
+            Self::Usage(message) => f.write_str(message),
+        }
+    }
+}
+
 impl Failure {
     pub(crate) fn job(message: impl Display) -> Self {
         Self::Job(anyhow::Error::msg(message.to_string()))
@@ -24,12 +33,12 @@ impl Failure {
 
     /// Says what went wrong on standard error.
     pub(crate) fn report(self) -> ExitCode {
-        let (status, message) = match self {
-            Self::Job(error) => (1, causes(&error)),
-            Self::Usage(message) => (2, message),
+        let status = match self {
+            Self::Job(_) => 1,
+            Self::Usage(_) => 2,
         };
         // With standard error closed, the status is all that can be told.
-        let _ = writeln!(std::io::stderr(), "error: {message}");
+        let _ = writeln!(std::io::stderr(), "error: {self}");
         ExitCode::from(status)
     }
 }

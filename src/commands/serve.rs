@@ -3,8 +3,8 @@
 use mbcast_bmsc::Downlink;
 use mbcast_net::Tap;
 
-use crate::config::Location;
-use crate::deployment::Deployment;
+use crate::config::{Config, Location};
+use crate::deployment::{Deployment, life};
 use crate::failure::Failure;
 use crate::runtime;
 
@@ -28,29 +28,29 @@ pub(crate) struct Args {
     json: bool,
 }
 
-pub(crate) fn run(args: Args) -> Result<(), Failure> {
-    let mut config = args.location.load()?;
-    config.lab = args.lab;
-    if args.free_ports {
-        config.use_free_ports();
-    }
-    if !args.downlink.is_empty() {
-        if config.external_bmsc.is_some() {
-            return Err(Failure::usage(
-                "--downlink is for the built-in BM-SC, but [external-bmsc] is set",
-            ));
+impl Args {
+    fn config(&self) -> Result<Config, Failure> {
+        let mut config = self.location.load()?;
+        config.lab = self.lab;
+        if self.free_ports {
+            config.use_free_ports();
         }
-        config.bmsc.downlinks = args.downlink;
+        if !self.downlink.is_empty() {
+            if config.external_bmsc.is_some() {
+                return Err(Failure::usage(
+                    "--downlink is for the built-in BM-SC, but [external-bmsc] is set",
+                ));
+            }
+            config.bmsc.downlinks.clone_from(&self.downlink);
+        }
+        Ok(config)
     }
-    runtime::block_on(async {
-        let stop = runtime::stop_signal()?;
-        let deployment = Deployment::start(config, Tap::default()).await?;
-        deployment
-            .addresses
-            .announce(deployment.base.folder(), args.json)?;
-        stop.await;
-        tracing::info!("stopping");
-        deployment.shutdown().await;
-        Ok(())
-    })
+}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    runtime::block_on(life::run(async || {
+        let deployment = Deployment::start(args.config()?, Tap::default()).await?;
+        (deployment.addresses).announce(deployment.base.folder(), args.json)?;
+        Ok((deployment.base.cluster.clone(), deployment.shutdown()))
+    }))
 }

@@ -6,6 +6,7 @@ mod base;
 mod broadcast;
 pub(crate) mod certificates;
 mod key_sets;
+pub(crate) mod life;
 mod server;
 pub(crate) mod shared_state;
 

@@ -120,6 +120,9 @@ impl Services {
             store = store.tls(tls.clone());
             control = control.tls(tls.clone());
         }
+        if let Some(cluster) = &base.cluster {
+            control = control.cluster(cluster.clone());
+        }
         if let Some(mb2) = broadcast.mb2 {
             control = control.mb2(mb2);
         }

@@ -229,11 +229,7 @@ pub(crate) async fn hand_over(node: &Node) {
     };
     membership.leaving.cancel();
     let (cluster, me) = (&membership.cluster, membership.id());
-    let view = cluster.view();
-    let Some(own) = view.nodes().iter().find(|member| member.id.get() == me) else {
-        return;
-    };
-    if !cluster.is_valid() || cluster.drain(&own.name).await.is_err() {
+    if !cluster.is_valid() || cluster.drain_self().await.is_err() {
         return;
     }
     let holds =
