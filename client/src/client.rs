@@ -12,10 +12,11 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
+use crate::failover::Turn;
 use crate::log_on::{self, Link};
 use crate::memory::{Recent, Shown};
 use crate::radio::{Bearer, Mapping};
-use crate::{Barring, Config, Error, Event, Events};
+use crate::{Barring, Config, Error, Event, Events, Transport};
 
 /// How long logging off waits for reports that are still on their way, and then for the answer.
 const FAREWELL: Duration = Duration::from_secs(3);
@@ -44,12 +45,14 @@ impl Client {
                 groups: (!config.groups.is_empty()).then(|| config.groups.clone()),
                 aliases: (!config.aliases.is_empty()).then(|| config.aliases.clone()),
                 location: config.location.clone(),
-                content_url: config.content_url.clone(),
+                shows_token: config.transport == Transport::Udp,
                 barring: config.barring.clone(),
                 shown,
                 ..State::default()
             }),
             in_coverage: Arc::new(AtomicBool::new(true)),
+            sip_turn: Turn::default(),
+            content_turn: Turn::default(),
             http: OnceLock::new(),
             stop: stop.clone(),
             reports: TaskTracker::new(),
@@ -132,6 +135,8 @@ pub(crate) struct Shared {
     pub(crate) events: mpsc::Sender<Box<Event>>,
     pub(crate) state: Mutex<State>,
     pub(crate) in_coverage: Arc<AtomicBool>,
+    pub(crate) sip_turn: Turn,
+    pub(crate) content_turn: Turn,
     pub(crate) http: OnceLock<HttpClient>,
     pub(crate) stop: CancellationToken,
     /// The requests that nobody awaits.
@@ -141,6 +146,8 @@ pub(crate) struct Shared {
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) token: String,
+    /// Whether each request carries the token, as the server cannot tie it to the log-on otherwise.
+    pub(crate) shows_token: bool,
     pub(crate) log_on: log_on::Record,
     /// The connection that closed last, in case that was before the log-on over it was noted.
     pub(crate) closed: Option<ConnectionId>,
@@ -149,6 +156,7 @@ pub(crate) struct State {
     pub(crate) aliases: Option<Vec<String>>,
     pub(crate) location: Option<LocationReport>,
     pub(crate) in_emergency: bool,
+    /// What the server said when it was asked during this log-on.
     pub(crate) content_url: Option<String>,
     pub(crate) barring: Barring,
     pub(crate) shown: Shown,

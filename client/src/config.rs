@@ -35,6 +35,11 @@ pub enum LogOn {
 pub struct Config {
     /// The server, or a SIP proxy before it, as `host:port`.
     pub server: String,
+    /// Other nodes of the same system. When a server is lost or busy, the client logs on at the next.
+    pub fallback_servers: Vec<String>,
+    /// After this much silence the server is pinged, and after as much again it counts as lost: 30 s.
+    /// It is also the longest pause between attempts to log on again, up to 10 s.
+    pub keep_alive: Duration,
     /// The user's MCData ID.
     pub user: String,
     /// The access token. Without one the MCData ID is sent, as lab mode expects.
@@ -83,6 +88,8 @@ pub struct Config {
     pub max_file_bytes: u64,
     /// Where files are uploaded. By default the server is asked (10.2.1.3).
     pub content_url: Option<String>,
+    /// Other addresses of the store at `content_url`, for uploads and downloads when that one fails.
+    pub fallback_content_urls: Vec<String>,
     /// The server's admin API, which holds the history. By default port 8081 of the server's host.
     pub admin_url: Option<String>,
     /// A folder for this client alone. With it the client ID, the record of what was shown, and
@@ -97,6 +104,8 @@ impl Config {
     pub fn new(server: impl ToString, user: impl Into<String>) -> Self {
         Self {
             server: server.to_string(),
+            fallback_servers: Vec::new(),
+            keep_alive: Duration::from_secs(30),
             user: user.into(),
             token: None,
             service: "sip:mcdata@lab.example".into(),
@@ -121,6 +130,7 @@ impl Config {
             overwrite: false,
             max_file_bytes: 64 << 30,
             content_url: None,
+            fallback_content_urls: Vec::new(),
             admin_url: None,
             state_dir: None,
             patience: Duration::from_secs(30),
@@ -129,11 +139,6 @@ impl Config {
 
     pub(crate) fn sip_identity(&self) -> &str {
         self.sip_identity.as_deref().unwrap_or(&self.user)
-    }
-
-    /// The server's host, with brackets if it is an IPv6 address.
-    pub(crate) fn host(&self) -> &str {
-        self.server.rsplit_once(':').map_or("", |(host, _)| host)
     }
 
     pub(crate) fn is_secure(&self) -> bool {

@@ -35,6 +35,8 @@ impl Addressing<'_> {
                 .map_err(|_| Error::Timeout)?
             {
                 Err(mbcast_sip::Error::Rejected(response)) if self.redirects(&response)? => {}
+                Err(mbcast_sip::Error::Rejected(response)) if shared.must_show_token(&response) => {
+                }
                 outcome => {
                     let (dialog, response) = outcome.map_err(Error::sip)?;
                     return self.redirects(&response).map(|_| (dialog, response));

@@ -25,7 +25,7 @@ impl Client {
     pub async fn history(&self, query: &HistoryQuery) -> Result<serde_json::Value, Error> {
         let config = &self.shared.config;
         let scheme = if config.is_secure() { "https" } else { "http" };
-        let usual = format!("{scheme}://{}:8081", config.host());
+        let usual = format!("{scheme}://{}:8081", self.shared.host());
         let base = config
             .admin_url
             .as_ref()

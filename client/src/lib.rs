@@ -24,6 +24,7 @@ mod emergency;
 mod envelope;
 mod error;
 mod event;
+mod failover;
 mod file;
 mod history;
 mod inbound;

@@ -36,7 +36,9 @@ pub(crate) struct Record {
 }
 
 pub(crate) async fn endpoint(config: &Config) -> Result<(Endpoint, mbcast_sip::Events), Error> {
-    let mut builder = Endpoint::builder().tap(config.tap.clone());
+    let mut builder = Endpoint::builder()
+        .tap(config.tap.clone())
+        .keep_alive(config.keep_alive);
     if config.transport == Transport::Udp {
         let local = local_ip(resolve(&config.server).await?[0])?;
         builder = builder.listen(SocketAddr::new(local, 0));
@@ -81,13 +83,25 @@ pub(crate) fn local_ip(remote: SocketAddr) -> Result<IpAddr, Error> {
 }
 
 impl Shared {
-    /// Connects, is authorised, and restores what the user had asked for.
+    /// Logs on at the first server that can be reached, beginning with the one in use.
     /// Gives the time after which the log-on must be renewed.
     pub(crate) async fn log_on(self: &Arc<Self>) -> Result<Duration, Error> {
-        let flow = self.patiently(self.dial()).await?;
+        let mut others = self.config.fallback_servers.len();
+        loop {
+            match self.sip_turn.attempt().served(self.log_on_once().await) {
+                Err(error) if error.is_transient() && others > 0 => others -= 1,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Connects, is authorised, and restores what the user had asked for.
+    async fn log_on_once(self: &Arc<Self>) -> Result<Duration, Error> {
+        let flow = self.patiently(self.promptly(self.dial())).await?;
         let lifetime = self.patiently(self.restore(&flow)).await;
         let lifetime = lifetime.inspect_err(|_| self.hang_up(&flow))?;
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        state.content_url = None;
         if flow.connection().is_some() && flow.connection() == state.closed {
             return Err(Error::connection("the server closed the connection"));
         }
@@ -101,8 +115,8 @@ impl Shared {
     }
 
     async fn dial(&self) -> Result<Flow, Error> {
-        let server = &self.config.server;
-        let host = self.config.host().trim_matches(['[', ']']);
+        let server = self.server();
+        let host = self.host().trim_matches(['[', ']']);
         let mut outcome = Err(Error::Timeout);
         for address in resolve(server).await? {
             self.state.lock().log_on.server = Some(address.ip());
@@ -131,13 +145,15 @@ impl Shared {
         };
         for (subject, uris) in wanted {
             if let Some(uris) = uris {
-                let request = self.publication(subject, &uris, false);
-                accepted(
+                let publish = || {
                     self.endpoint
-                        .send(request, flow)
-                        .await
-                        .map_err(Error::sip)?,
-                )?;
+                        .send(self.publication(subject, &uris, false), flow)
+                };
+                let mut response = publish().await.map_err(Error::sip)?;
+                if self.must_show_token(&response) {
+                    response = publish().await.map_err(Error::sip)?;
+                }
+                accepted(response)?;
             }
         }
         Ok(lifetime)
@@ -145,14 +161,19 @@ impl Shared {
 
     /// Starts, renews or, unless `on`, ends the log-on.
     async fn authorise(&self, flow: &Flow, on: bool) -> Result<Duration, Error> {
-        let response = accepted(
-            self.endpoint
-                .send(self.authorisation(on), flow)
-                .await
-                .map_err(Error::sip)?,
-        )?;
+        let pending = self.endpoint.send(self.authorisation(on), flow);
+        let answer = async { pending.await.map_err(Error::sip) };
+        let response = accepted(match flow.connection() {
+            Some(_) => answer.await?,
+            None => self.promptly(answer).await?,
+        })?;
         let headers = response.headers();
-        self.state.lock().log_on.entity_tag = headers.get("SIP-ETag").map(str::to_owned);
+        {
+            let mut state = self.state.lock();
+            state.log_on.entity_tag = headers.get("SIP-ETag").map(str::to_owned);
+            // RFC 3327 §5.3: a proxy stays on the path.
+            state.shows_token |= headers.get("Path").is_some();
+        }
         let in_contact = headers
             .address("Contact")
             .and_then(|contact| contact.param("expires")?.parse().ok());
@@ -164,7 +185,7 @@ impl Shared {
         Ok(if flow.connection().is_some() {
             half
         } else {
-            half.min(UDP_REFRESH)
+            half.min(UDP_REFRESH).min(self.config.keep_alive)
         })
     }
 
@@ -241,7 +262,8 @@ impl Shared {
             }
             self.lose(&link);
         }
-        let (mut backoff, mut told) = (Backoff::new(), String::new());
+        self.sip_turn.pass();
+        let (mut backoff, mut told) = (Backoff::up_to(self.config.keep_alive), String::new());
         loop {
             if told != reason {
                 told.clone_from(&reason);

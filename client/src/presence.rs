@@ -93,17 +93,18 @@ impl Shared {
     async fn subscribe(&self, subject: Subject, expires: u32) -> Result<Dialog, Error> {
         let mut info = self.own_info();
         info.request_type = (subject == Subject::Alias).then_some(RequestType::AliasStatus);
-        let request = self
-            .addressed(Method::Subscribe, Service::Base, &Body::new().with(&info))
-            .with_header("Event", "presence")
-            .with_header("Accept", mime::PIDF)
-            .with_header("Expires", expires);
-        let (dialog, _) = self
-            .endpoint
-            .subscribe(request, &self.link().await?.flow)
-            .await
-            .map_err(Error::sip)?;
-        Ok(dialog)
+        loop {
+            let flow = self.link().await?.flow;
+            let request = self
+                .addressed(Method::Subscribe, Service::Base, &Body::new().with(&info))
+                .with_header("Event", "presence")
+                .with_header("Accept", mime::PIDF)
+                .with_header("Expires", expires);
+            match self.endpoint.subscribe(request, &flow).await {
+                Err(mbcast_sip::Error::Rejected(response)) if self.must_show_token(&response) => {}
+                outcome => return Ok(outcome.map_err(Error::sip)?.0),
+            }
+        }
     }
 
     /// The state in the next NOTIFY that has one.

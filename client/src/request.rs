@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use crate::client::Shared;
 use crate::log_on::Link;
-use crate::{Error, Event, Transport};
+use crate::{Error, Event};
 
 /// How many times a report is tried, each for as long as the client's patience.
 const REPORT_ATTEMPTS: u32 = 10;
@@ -17,16 +17,26 @@ const REPORT_ATTEMPTS: u32 = 10;
 const MAX_REPORTS: usize = 4096;
 
 /// Waits that double from 0.1 s to 10 s. Each is random, so that clients do not return in step.
-pub(crate) struct Backoff(Duration);
+pub(crate) struct Backoff {
+    next: Duration,
+    longest: Duration,
+}
 
 impl Backoff {
     pub(crate) fn new() -> Self {
-        Self(Duration::from_millis(100))
+        Self::up_to(Duration::MAX)
+    }
+
+    /// The same, but stops doubling at `longest`.
+    pub(crate) fn up_to(longest: Duration) -> Self {
+        let next = Duration::from_millis(100);
+        let longest = longest.clamp(next, Duration::from_secs(10));
+        Self { next, longest }
     }
 
     pub(crate) async fn wait(&mut self) {
-        tokio::time::sleep(self.0.mul_f64(rand::random_range(0.5..1.0))).await;
-        self.0 = (self.0 * 2).min(Duration::from_secs(10));
+        tokio::time::sleep(self.next.mul_f64(rand::random_range(0.5..1.0))).await;
+        self.next = (self.next * 2).min(self.longest);
     }
 }
 
@@ -73,14 +83,23 @@ impl Shared {
         for value in service.accept_contact() {
             request = request.with_header("Accept-Contact", value);
         }
-        if self.config.transport == Transport::Udp {
-            // A large request moves to a connection that the server cannot tie to the log-on (RFC 8898).
-            request = request.with_header(
-                "Authorization",
-                format_args!("Bearer {}", self.state.lock().token),
-            );
+        with_body(self.with_token(request), body)
+    }
+
+    /// The server cannot tie a request to the log-on if it comes through a proxy that is not
+    /// trusted, or has moved from UDP to a connection. It then needs the token (RFC 8898).
+    fn with_token(&self, mut request: Request) -> Request {
+        let state = self.state.lock();
+        if state.shows_token {
+            let bearer = format_args!("Bearer {}", state.token);
+            request.headers_mut().set("Authorization", bearer);
         }
-        with_body(request, body)
+        request
+    }
+
+    /// Whether `response` is the first sign that requests need the token, which they now get.
+    pub(crate) fn must_show_token(&self, response: &Response) -> bool {
+        is_unknown_user(response) && !std::mem::replace(&mut self.state.lock().shows_token, true)
     }
 
     pub(crate) fn message(&self, service: Service, body: &Body) -> Request {
@@ -120,11 +139,13 @@ impl Shared {
             let mut known = true;
             loop {
                 let link = self.link().await?;
-                match self.endpoint.send(request.clone(), &link.flow).await {
+                let request = self.with_token(request.clone());
+                match self.endpoint.send(request, &link.flow).await {
                     Ok(response) if known && is_unknown_user(&response) => {
                         // The warning may as well be about the recipient, so the connection and
                         // its sessions are kept.
                         known = false;
+                        self.must_show_token(&response);
                         if Box::pin(self.restore(&link.flow)).await.is_ok() {
                             self.repeat_location(&link.flow);
                             continue;

@@ -133,7 +133,7 @@ impl Broadcast {
             .ok_or(Error::protocol("no description of the file was received"))?;
         let (url, headers) = download.source()?;
         persist(ATTEMPTS, || {
-            repair_file(download.shared.http(), url, &headers, &receiver, id)
+            repair_file(download.shared.http(), &url, &headers, &receiver, id)
         })
         .await?;
         let repaired = self.feed(&receiver, watch, Vec::new()).await?;

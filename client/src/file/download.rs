@@ -137,13 +137,12 @@ impl Download {
     }
 
     /// The file's URL, and the headers that admit the user there.
-    pub(super) fn source(&self) -> Result<(&str, http::HeaderMap), Error> {
+    pub(super) fn source(&self) -> Result<(String, http::HeaderMap), Error> {
         let url = self.offer.signalling.file_url().unwrap_or_default();
-        Ok((
-            url,
-            self.shared
-                .credentials(url, self.offer.origin.urgency == Urgency::Emergency)?,
-        ))
+        let url = self.shared.relocate(url);
+        let emergency = self.offer.origin.urgency == Urgency::Emergency;
+        let headers = self.shared.credentials(&url, emergency)?;
+        Ok((url, headers))
     }
 
     /// Gets the file by broadcast and repair if it can, and otherwise by HTTP alone.
@@ -221,17 +220,16 @@ impl Download {
         have: &mut u64,
     ) -> Result<(), Error> {
         let path = self.staging.file();
+        let shared = self.shared.clone();
+        let attempt = shared.content_turn.attempt();
         let (url, mut headers) = self.source()?;
         if *have > 0 {
             headers.extend(
                 HeaderValue::try_from(format!("bytes={have}-")).map(|range| (RANGE, range)),
             );
         }
-        let response = web::fetch(
-            self.shared.http(),
-            web::request(Method::GET, url, headers, Body::empty())?,
-        )
-        .await?;
+        let request = web::request(Method::GET, &url, headers, Body::empty())?;
+        let response = attempt.served(shared.promptly(web::fetch(shared.http(), request)).await)?;
         if response.status() != StatusCode::PARTIAL_CONTENT {
             file.set_len(0).await.map_err(Error::at(&path))?;
             *have = 0;

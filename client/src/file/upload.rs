@@ -50,6 +50,22 @@ impl Client {
     /// Uploads a file that is meant for `to`, whose size limit applies (10.2.2).
     pub async fn upload(&self, to: &Envelope, file: &OutgoingFile) -> Result<Uploaded, Error> {
         let metadata = file.describe().await?;
+        let mut others = self.shared.config.fallback_content_urls.len();
+        loop {
+            let attempt = self.shared.content_turn.attempt();
+            match attempt.served(self.upload_once(to, file, metadata.clone()).await) {
+                Err(error) if error.is_transient() && others > 0 => others -= 1,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn upload_once(
+        &self,
+        to: &Envelope,
+        file: &OutgoingFile,
+        metadata: FileMetadata,
+    ) -> Result<Uploaded, Error> {
         let size = metadata.size.unwrap_or_default();
         let content = tokio::fs::File::open(&file.path)
             .await
@@ -97,13 +113,17 @@ impl Client {
 
     /// Removes a file from the content server, which tells its recipients (TS 23.282 7.5.2.8).
     pub async fn remove_file(&self, url: &str) -> Result<(), Error> {
-        self.shared.call(Method::DELETE, url, None).await.map(drop)
+        let url = self.shared.relocate(url);
+        self.shared.call(Method::DELETE, &url, None).await.map(drop)
     }
 }
 
 impl Shared {
-    /// Where files are uploaded. If that is not configured, the server is asked once (10.2.1.3).
+    /// Where files are uploaded. If that is not configured, the server is asked (10.2.1.3).
     pub(crate) async fn content_url(&self) -> Result<String, Error> {
+        if let Some(url) = self.content_server() {
+            return Ok(url.to_owned());
+        }
         let (tell, answer) = oneshot::channel();
         {
             let mut state = self.state.lock();

@@ -100,6 +100,7 @@ impl Driver {
                     Ok(input) => Box::pin(self.handle_input(input)).await,
                     Err(error) => {
                         connected = false;
+                        session.0.outlet.abandon();
                         self.reason = self.reason.take().or(in_dialog.then(|| error.to_string()));
                     }
                 },

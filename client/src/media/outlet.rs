@@ -56,7 +56,8 @@ pub(super) struct Outlet {
     to_path: String,
     from_path: String,
     frames: mpsc::Sender<Vec<u8>>,
-    unanswered: Mutex<HashMap<TransactionId, oneshot::Sender<u16>>>,
+    /// `None` once no answer can come.
+    unanswered: Mutex<Option<HashMap<TransactionId, oneshot::Sender<u16>>>>,
 }
 
 impl Outlet {
@@ -67,7 +68,7 @@ impl Outlet {
                 to_path,
                 from_path,
                 frames,
-                unanswered: Mutex::default(),
+                unanswered: Mutex::new(Some(HashMap::new())),
             },
             Frames(queue),
         )
@@ -85,7 +86,9 @@ impl Outlet {
             total: Some(chunk.total),
         });
         let (tell, answer) = oneshot::channel();
-        self.unanswered.lock().insert(transaction, tell);
+        (self.unanswered.lock().as_mut())
+            .ok_or(Error::SessionEnded)?
+            .insert(transaction, tell);
         self.write(
             &head,
             chunk.data,
@@ -131,14 +134,16 @@ impl Outlet {
     }
 
     pub(super) fn answered(&self, transaction: TransactionId, status: u16) {
-        if let Some(tell) = self.unanswered.lock().remove(&transaction) {
+        if let Some(unanswered) = &mut *self.unanswered.lock()
+            && let Some(tell) = unanswered.remove(&transaction)
+        {
             let _ = tell.send(status);
         }
     }
 
-    /// Fails every chunk that awaits its answer. The [`Frames`] must be gone.
+    /// Fails every chunk that awaits its answer, and all later ones.
     pub(super) fn abandon(&self) {
-        self.unanswered.lock().clear();
+        *self.unanswered.lock() = None;
     }
 
     fn head<'a>(&'a self, transaction: &'a TransactionId, kind: Kind<'a>) -> Head<'a> {

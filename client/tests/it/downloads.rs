@@ -81,7 +81,11 @@ async fn receive(content: &Bytes, loss: Loss, packets: &[Vec<u8>]) -> ReceivedFi
         .unwrap();
     store.set_policy(Arc::new(AnyUser));
     let mut config = script.config();
-    (config.loss, config.content_url) = (loss.seed(1), Some(store.upload_url()));
+    // The first address of the store hangs up on everyone.
+    let broken = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    config.content_url = Some(format!("http://{}/files", broken.local_addr().unwrap()));
+    tokio::spawn(async move { while broken.accept().await.is_ok() {} });
+    (config.loss, config.fallback_content_urls) = (loss.seed(1), vec![store.upload_url()]);
     let (client, mut events) = script.connect(config).await;
     std::fs::write(folder.join("plan.pdf"), content).unwrap();
     let uploaded = client

@@ -3,6 +3,7 @@
 
 mod connection;
 mod downloads;
+mod failover;
 mod leg;
 mod script;
 mod sessions;

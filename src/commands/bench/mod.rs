@@ -4,6 +4,7 @@ mod delivery;
 mod fanout;
 mod fec;
 mod file;
+mod load;
 mod sds;
 
 use std::io::Write;
@@ -28,6 +29,7 @@ enum Benchmark {
     Fanout(fanout::Args),
     Fec(fec::Args),
     File(file::Args),
+    Load(load::Args),
     Sds(sds::Args),
 }
 
@@ -37,6 +39,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         Benchmark::Fanout(args) => fanout::run(args),
         Benchmark::Fec(args) => fec::run(args),
         Benchmark::File(args) => file::run(args),
+        Benchmark::Load(args) => load::run(args),
         Benchmark::Sds(args) => sds::run(args),
     }
 }

@@ -1,12 +1,14 @@
 //! The options that say who the user is and where the server is.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use mbcast_client::signalling::{Coordinate, Ecgi, LocationReport};
 use mbcast_client::{Client, Config, Error, Events, LogOn, Transport};
 use mbcast_net::{Tls, TlsFiles};
 
 use crate::failure::Failure;
+use crate::units::parse_duration;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Carrier {
@@ -21,9 +23,18 @@ pub(super) struct Connection {
     /// The user's MCData ID
     #[arg(long, global = true, env = "MBCAST_USER", value_name = "URI")]
     user: Option<String>,
-    /// The server, or a SIP proxy before it [default: 127.0.0.1:5060, or 5061 with TLS]
-    #[arg(long, global = true, env = "MBCAST_SERVER", value_name = "HOST:PORT")]
-    server: Option<String>,
+    /// The server, or a SIP proxy before it; or several, to fail over between [default: 127.0.0.1:5060, or 5061 with TLS]
+    #[arg(
+        long,
+        global = true,
+        env = "MBCAST_SERVER",
+        value_name = "HOST:PORT",
+        value_delimiter = ','
+    )]
+    server: Vec<String>,
+    /// Ping the server after this much silence, and give it up after as much again
+    #[arg(long, global = true, value_name = "DURATION", default_value = "30s", value_parser = parse_keep_alive)]
+    keep_alive: Duration,
     /// The access token; a server in lab mode needs none
     #[arg(long, global = true, env = "MBCAST_TOKEN", hide_env_values = true)]
     token: Option<String>,
@@ -57,9 +68,9 @@ pub(super) struct Connection {
     /// The user's SIP identity, if it is not the MCData ID
     #[arg(long, global = true, value_name = "URI")]
     sip_identity: Option<String>,
-    /// Where files are uploaded [default: ask the server]
-    #[arg(long, global = true, value_name = "URL")]
-    content_url: Option<url::Url>,
+    /// Where files are uploaded; or several addresses of one store [default: ask the server]
+    #[arg(long, global = true, value_name = "URL", value_delimiter = ',')]
+    content_url: Vec<url::Url>,
     /// Activate this functional alias; what is sent is sent as the first
     #[arg(long, global = true, value_name = "URI")]
     alias: Vec<String>,
@@ -88,16 +99,14 @@ impl Connection {
             (Some(Carrier::Udp), _) => (Transport::Udp, 5060),
             (Some(Carrier::Tcp) | None, _) => (Transport::Tcp, 5060),
         };
-        let server = self.server.as_deref().unwrap_or("127.0.0.1");
-        let has_port = server.contains(':') && !server.ends_with(']');
-        let mut config = Config::new(
-            if has_port {
-                server.to_owned()
-            } else {
-                format!("{server}:{port}")
-            },
-            user,
-        );
+        let with_port = |server: &str| match server.contains(':') && !server.ends_with(']') {
+            true => server.to_owned(),
+            false => format!("{server}:{port}"),
+        };
+        let mut servers = self.server.iter().map(|server| with_port(server));
+        let first = servers.next().unwrap_or_else(|| with_port("127.0.0.1"));
+        let mut config = Config::new(first, user);
+        (config.fallback_servers, config.keep_alive) = (servers.collect(), self.keep_alive);
         (config.transport, config.receive) = (transport, false);
         config.token = match &self.token_file {
             Some(path) => Some(crate::config::read_text(path)?.trim().to_owned()),
@@ -115,7 +124,8 @@ impl Connection {
         } else {
             LogOn::Register
         };
-        config.content_url = self.content_url.as_ref().map(ToString::to_string);
+        let mut stores = self.content_url.iter().map(ToString::to_string);
+        (config.content_url, config.fallback_content_urls) = (stores.next(), stores.collect());
         let mut location = LocationReport::default();
         (location.cell, location.service_area, location.coordinate) =
             (self.cell, self.area, self.position);
@@ -124,7 +134,12 @@ impl Connection {
     }
 
     pub(super) async fn connect(&self, config: Config) -> Result<(Client, Events), Failure> {
-        let (server, has_token) = (config.server.clone(), config.token.is_some());
+        let server = [
+            std::slice::from_ref(&config.server),
+            &config.fallback_servers,
+        ]
+        .concat();
+        let (server, has_token) = (server.join(" or "), config.token.is_some());
         Client::connect(config).await.map_err(|error| {
             let advice = match &error {
                 Error::Connection(_) | Error::Timeout => {
@@ -150,6 +165,15 @@ impl Connection {
             ))),
             None => Ok(()),
         }
+    }
+}
+
+pub(crate) fn parse_keep_alive(text: &str) -> Result<Duration, String> {
+    match parse_duration(text)? {
+        interval if interval < Duration::from_millis(100) => {
+            Err("it must be at least 100ms".into())
+        }
+        interval => Ok(interval),
     }
 }
 

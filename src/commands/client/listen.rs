@@ -194,7 +194,7 @@ fn in_background(request: impl Future<Output = Result<(), mbcast_client::Error>>
     });
 }
 
-pub(super) fn open_downlink(text: &str) -> Result<Downlink, Failure> {
+pub(crate) fn open_downlink(text: &str) -> Result<Downlink, Failure> {
     let hint = || {
         Failure::usage(format!(
             "`{text}` is not a downlink: write it like tunnel:127.0.0.1:5000 or multicast:eth0"

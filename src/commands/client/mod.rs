@@ -14,6 +14,9 @@ mod reports;
 mod sds;
 mod store;
 
+pub(super) use connection::parse_keep_alive;
+pub(super) use listen::open_downlink;
+
 use mbcast_client::{Client, Config, Event, Events};
 
 use self::application::{Program, Runner};
