@@ -159,6 +159,7 @@ impl Builder {
         let mut sip = Endpoint::builder()
             .listen(config.listen)
             .tap(self.tap)
+            .urgent(crate::rules::claims_urgency)
             .limits(config.sip.clone());
         if let Some(tls) = self.tls {
             sip = sip

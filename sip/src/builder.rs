@@ -7,9 +7,10 @@ use mbcast_net::{ClientAuth, Dialer, Listener, Tap, Tls};
 use tokio::sync::mpsc;
 
 use crate::counters::Counters;
+use crate::reserve::Reserve;
 use crate::stack::{Stack, Timing};
 use crate::transport::{self, Budget, LocalAddresses, Udp};
-use crate::{Endpoint, Events, Limits};
+use crate::{Endpoint, Events, Limits, Request};
 
 /// Requests that may wait for the application before connections are no longer read.
 const EVENT_QUEUE: usize = 1024;
@@ -29,6 +30,7 @@ pub struct Builder {
     dialer: Dialer,
     tap: Tap,
     limits: Limits,
+    is_urgent: fn(&Request) -> bool,
     keep_alive: Duration,
     round_trip: Duration,
 }
@@ -43,6 +45,7 @@ impl Builder {
             dialer: Dialer::new().timeout(DIAL_TIMEOUT),
             tap: Tap::default(),
             limits: Limits::default(),
+            is_urgent: |_| false,
             keep_alive: Duration::from_secs(30),
             round_trip: Duration::from_millis(500),
         }
@@ -95,6 +98,14 @@ impl Builder {
         self
     }
 
+    /// Names the requests, sent or received, that may exceed the limits on transactions, dialogs
+    /// and unsent bytes by a quarter, and that are served on a surplus connection or while the
+    /// event queue is full. `is_urgent` is asked only about those that would be refused.
+    pub fn urgent(mut self, is_urgent: fn(&Request) -> bool) -> Self {
+        self.is_urgent = is_urgent;
+        self
+    }
+
     /// Pings a dialled connection that has been silent this long, and closes it if the silence
     /// then lasts as long again (RFC 5626 §4.4.1). The default is 30 s.
     pub fn keep_alive(mut self, interval: Duration) -> Self {
@@ -126,6 +137,7 @@ impl Builder {
             timing: Timing {
                 t1: self.round_trip,
             },
+            reserve: Reserve::new(self.is_urgent),
             keep_alive: self.keep_alive,
             counters,
             local: LocalAddresses::new(

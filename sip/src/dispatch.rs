@@ -104,7 +104,8 @@ fn handle_request(
 
 fn route(stack: &Arc<Stack>, incoming: Incoming) -> Option<Incoming> {
     stack.counters.requests_received.inc();
-    if stack.unanswered.load(Ordering::Relaxed) > stack.limits.max_transactions {
+    let others = stack.unanswered.load(Ordering::Relaxed) - 1;
+    if !(stack.reserve).admits(&incoming, others, stack.limits.max_transactions) {
         incoming.refuse_as_overloaded();
         return None;
     }

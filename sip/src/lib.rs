@@ -34,6 +34,7 @@ mod incoming;
 mod limits;
 mod message;
 mod pending;
+mod reserve;
 mod stack;
 mod transaction;
 mod transport;

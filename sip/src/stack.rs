@@ -18,6 +18,7 @@ use tokio_util::task::TaskTracker;
 use crate::counters::Counters;
 use crate::dialog::Dialogs;
 use crate::message::ContactParts;
+use crate::reserve::Reserve;
 use crate::transaction::{Clients, Servers};
 use crate::transport::{Budget, Connections, LocalAddresses, Udp};
 use crate::{Event, Flow, Limits, Method, Request, Transport};
@@ -42,6 +43,7 @@ impl Timing {
 
 pub(crate) struct Stack {
     pub(crate) limits: Limits,
+    pub(crate) reserve: Reserve,
     pub(crate) timing: Timing,
     pub(crate) keep_alive: Duration,
     pub(crate) counters: Arc<Counters>,

@@ -103,6 +103,16 @@ impl State {
     }
 }
 
+/// Whether a request has an emergency, imminent peril or alert indicator (TS 24.282 D.1.2), judged
+/// without parsing it. The SIP transport asks this at its limits; the claim is checked afterwards.
+pub(crate) fn claims_urgency(request: &mbcast_sip::Request) -> bool {
+    let body = request.body();
+    memchr::memmem::find_iter(body, b"-ind").any(|at| {
+        let names: [&[u8]; 3] = [b"emergency", b"imminentperil", b"alert"];
+        names.iter().any(|name| body[..at].ends_with(name))
+    })
+}
+
 fn demand(changes: &[Change]) -> (usize, usize) {
     changes
         .iter()

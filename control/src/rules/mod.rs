@@ -36,6 +36,7 @@ pub(crate) use admission::{Admission, Carrier, Content, Proposal};
 pub(crate) use audience::Audience;
 pub(crate) use change::{Announcing, Change, Record, Start};
 pub(crate) use communication::{Communication, Kind, Serial};
+pub(crate) use congestion::claims_urgency;
 pub(crate) use delivery::{Outcome, Ticket};
 pub(crate) use emergency::Marks;
 pub use emergency::Urgency;

@@ -89,8 +89,7 @@ impl Dialog {
         parties: Parties,
         flow: Flow,
     ) -> Result<Self, Error> {
-        let (state, requests) =
-            DialogState::open(stack, request.method == Method::Invite, parties, flow)?;
+        let (state, requests) = DialogState::open(stack, request, parties, flow)?;
         Ok(Self(Arc::new(Handle {
             state,
             requests: Mutex::new(requests),

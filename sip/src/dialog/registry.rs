@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 
 use super::DialogState;
 use crate::stack::Stack;
-use crate::{Error, Headers};
+use crate::{Error, Headers, Request};
 
 /// The live dialogs, by `Call-ID` and local tag. The remote tag may not be known yet.
 #[derive(Default)]
@@ -29,6 +29,7 @@ impl Dialogs {
     pub(super) fn insert(
         &self,
         stack: &Stack,
+        request: &Request,
         key: &str,
         dialog: &Arc<DialogState>,
     ) -> Result<(), Error> {
@@ -36,7 +37,7 @@ impl Dialogs {
         if stack.stop.is_cancelled() {
             return Err(Error::Closed);
         }
-        if dialogs.len() >= stack.limits.max_dialogs {
+        if !(stack.reserve).admits(request, dialogs.len(), stack.limits.max_dialogs) {
             stack.counters.fault("too_many_dialogs");
             return Err(Error::Overloaded);
         }

@@ -92,10 +92,11 @@ struct Inner {
 impl DialogState {
     pub(super) fn open(
         stack: &Arc<Stack>,
-        is_session: bool,
+        request: &Request,
         parties: Parties,
         flow: Flow,
     ) -> Result<(Arc<Self>, mpsc::Receiver<Incoming>), Error> {
+        let is_session = request.method == Method::Invite;
         let (sender, receiver) = mpsc::channel(QUEUE_LIMIT);
         let key = registry::key(&parties.call_id, tag(&parties.local).unwrap_or_default());
         let phase = match parties.remote_sequence {
@@ -118,7 +119,7 @@ impl DialogState {
             flow,
             inner: Mutex::new(inner),
         });
-        stack.dialogs.insert(stack, &dialog.key, &dialog)?;
+        stack.dialogs.insert(stack, request, &dialog.key, &dialog)?;
         if let Some(open) = dialog.flow.open.as_ref().filter(|open| open.tied)
             && !open
                 .connection

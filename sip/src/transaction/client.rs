@@ -161,7 +161,11 @@ impl Clients {
         let branch = Branch::new(table.last_serial);
         let sent = if stack.stop.is_cancelled() {
             Err(Error::Closed)
-        } else if table.entries.len() >= stack.limits.max_transactions {
+        } else if !(stack.reserve).admits(
+            &request,
+            table.entries.len(),
+            stack.limits.max_transactions,
+        ) {
             Err(Error::Overloaded)
         } else {
             transmit(stack, &request, flow, |transport| {
@@ -383,7 +387,7 @@ fn transmit(
     let link = stack.connections.link(stack, flow)?;
     if let Link::Stream(connection) = &link {
         let via = via(connection.transport);
-        connection.send_request(|queue| request.write(&via, queue))?;
+        connection.send_request(request, &via, &stack.reserve)?;
         return Ok((link, None));
     }
     let mut bytes = Vec::new();
@@ -412,7 +416,7 @@ fn transmit_over_tcp(
 ) -> Result<Link, Error> {
     let link = stack.connections.link(stack, &Flow::tcp(flow.remote))?;
     if let Link::Stream(connection) = &link {
-        connection.send_request(|queue| request.write(via, queue))?;
+        connection.send_request(request, via, &stack.reserve)?;
     }
     Ok(link)
 }

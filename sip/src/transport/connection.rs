@@ -7,7 +7,8 @@ use std::task::Waker;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::dialog::DialogState;
-use crate::{ConnectionId, Error, Limits, Transport};
+use crate::reserve::Reserve;
+use crate::{ConnectionId, Error, Limits, Request, Transport};
 
 /// What any connection may hold when the budget is spent, so that stalled peers starve nobody.
 const ALLOWANCE: usize = 16 << 10;
@@ -109,16 +110,24 @@ impl Connection {
         self.state.lock().phase == Phase::Open
     }
 
-    /// Queues the request that `write` encodes, unless too much is unsent.
-    pub(crate) fn send_request(&self, write: impl FnOnce(&mut Vec<u8>)) -> Result<(), Error> {
+    /// Queues a request, unless too much is unsent.
+    pub(crate) fn send_request(
+        &self,
+        request: &Request,
+        via: &str,
+        reserve: &Reserve,
+    ) -> Result<(), Error> {
         let state = self.state.lock();
         if state.phase != Phase::Open {
             return Err(Error::Closed);
         }
-        if state.unsent >= self.budget.queue || self.budget.is_spent_for(state.unsent) {
+        let (budget, unsent) = (&self.budget, state.unsent);
+        let fits = reserve.admits(request, unsent, budget.queue)
+            && (unsent <= ALLOWANCE || reserve.admits(request, budget.used(), budget.total));
+        if !fits {
             return Err(Error::Overloaded);
         }
-        self.append(state, write);
+        self.append(state, |queue| request.write(via, queue));
         Ok(())
     }
 
@@ -154,7 +163,7 @@ impl Connection {
         state.driver.get_or_insert_with(|| driver.clone());
         Outlook {
             closing: state.phase != Phase::Open,
-            // Requests stop at half this, so two busy endpoints never both stop reading.
+            // Requests stop well before this, so two busy endpoints never both stop reading.
             backlogged: state.unsent / 2 > self.budget.queue
                 || self.budget.is_spent_for(state.unsent),
             unsent: state.unsent,

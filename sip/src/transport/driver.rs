@@ -310,7 +310,7 @@ impl Driver {
         if self.role == Role::Surplus {
             incoming
                 .into_iter()
-                .for_each(Incoming::refuse_as_overloaded);
+                .for_each(|incoming| self.stack.overflow(incoming));
             return Err(Halt::Fault("too_many_connections"));
         }
         match incoming.map(|incoming| (incoming, self.stack.events.try_reserve())) {

@@ -119,7 +119,7 @@ impl Udp {
         if let Some(incoming) = dispatch(stack, &origin, head, Bytes::copy_from_slice(body)) {
             match stack.events.try_reserve() {
                 Ok(place) => place.send(Event::Request(incoming)),
-                Err(_) => incoming.refuse_as_overloaded(),
+                Err(_) => stack.overflow(incoming),
             }
         }
     }

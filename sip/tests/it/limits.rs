@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use mbcast_sip::{Error, Event, Limits, Response};
+use mbcast_sip::{Error, Event, Limits, Request, Response};
 use tokio::io::AsyncWriteExt;
 
 use crate::peer::*;
@@ -164,4 +164,64 @@ async fn at_the_connection_limit_strangers_make_room_and_users_do_not() {
     assert_eq!(node.faults("displaced"), 2);
     peers[0].send(&request("BYE", 2, "")).await;
     peers[0].expect("SIP/2.0 481").await;
+}
+
+const URGENT: &str = "Priority: emergency\r\n";
+
+async fn with_reserve(change: impl FnOnce(&mut Limits)) -> Node {
+    let mut limits = Limits::default();
+    change(&mut limits);
+    let is_urgent = |request: &Request| request.headers().get("Priority").is_some();
+    Node::with(|builder| builder.limits(limits).urgent(is_urgent)).await
+}
+
+#[tokio::test]
+async fn urgent_requests_pass_the_limits_by_a_bounded_reserve() {
+    let mut node =
+        with_reserve(|limits| (limits.max_connections, limits.max_transactions) = (1, 1)).await;
+    let mut first = TcpPeer::connect(node.addr).await;
+    for (cseq, extra) in [(1, ""), (2, ""), (3, URGENT), (4, URGENT)] {
+        first.send(&request("MESSAGE", cseq, extra)).await;
+    }
+    let held = [node.request().await, node.request().await];
+    assert_eq!(held[1].headers().get("CSeq"), Some("3 MESSAGE"));
+    for refused in ["2 MESSAGE", "4 MESSAGE"] {
+        assert_eq!(header(&first.expect("SIP/2.0 503").await, "CSeq"), refused);
+    }
+
+    let _ordinary = node.endpoint.send(message("x"), &held[0].flow());
+    let [surplus, _urgent] = [
+        message("x"),
+        message("x").with_header("Priority", "emergency"),
+    ]
+    .map(|request| node.endpoint.send(request, &held[0].flow()));
+    assert!(matches!(surplus.await, Err(Error::Overloaded)));
+    first.expect("MESSAGE").await;
+    assert_eq!(
+        header(&first.expect("MESSAGE").await, "Priority"),
+        "emergency"
+    );
+    for request in held {
+        request.respond(Response::new(202));
+    }
+
+    let mut second = TcpPeer::connect(node.addr).await;
+    second.send(&request("MESSAGE", 5, URGENT)).await;
+    node.request().await.respond(Response::new(202));
+    second.expect("SIP/2.0 202").await;
+}
+
+#[tokio::test]
+async fn an_urgent_datagram_waits_where_others_find_the_queue_full() {
+    let mut node = with_reserve(|_| {}).await;
+    let peer = UdpPeer::connect(node.addr).await;
+    let mut sent = 0;
+    while node.faults("overloaded") == 0 {
+        sent += 1;
+        peer.send(&request("MESSAGE", sent, "")).await;
+        tokio::task::yield_now().await;
+    }
+    peer.send(&request("MESSAGE", sent + 1, URGENT)).await;
+    until(|| node.endpoint.status().requests_received > sent.into()).await;
+    while node.request().await.headers().get("Priority").is_none() {}
 }
