@@ -3,6 +3,8 @@
 
 mod backup;
 mod configuration;
+mod crash;
 mod demo;
 mod first_start;
+mod lab;
 mod site;

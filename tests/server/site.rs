@@ -82,11 +82,13 @@ impl Site {
 
     /// Starts `mbcast serve` on free ports, logging to `serve.log`, and waits until it is ready.
     pub(crate) fn serve(&self, args: &[&str]) -> Server {
+        self.launch(self.command(&[&["serve", "--free-ports", "--json"], args].concat()))
+    }
+
+    /// The same for any command that prints its addresses as JSON.
+    pub(crate) fn launch(&self, mut command: Command) -> Server {
         let log = self.path("serve.log");
-        let mut command = self.command(&["serve", "--free-ports", "--json"]);
-        command
-            .args(args)
-            .stderr(std::fs::File::create(&log).unwrap());
+        command.stderr(std::fs::File::create(&log).unwrap());
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let mut line = String::new();
         BufReader::new(child.stdout.take().unwrap())
