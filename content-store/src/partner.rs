@@ -17,7 +17,7 @@ use url::Url;
 
 use crate::files::Files;
 use crate::web::Service;
-use crate::{Description, Error, FileId, FileInfo};
+use crate::{Description, Error, FileId, FileInfo, NewFile, Upload};
 
 /// Files on their way from one partner at once.
 const RETRIEVALS: usize = 16;
@@ -161,6 +161,12 @@ impl Partnership {
                 .await?;
         }
         Ok(file)
+    }
+
+    /// Begins the copy of the partner's file at `url`, whose bytes the caller has. It gets a
+    /// prefixed URL, and goes when the partner removes the original.
+    pub async fn create(&self, url: &str, file: NewFile) -> Result<Upload, Error> {
+        self.files.start_copy((&self.remote.name, url), file).await
     }
 
     /// Stops serving the partner, giving requests in progress a few seconds.

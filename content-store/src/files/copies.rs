@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::quota::MIN_CHARGE;
-use super::{Availability, File, Files, media_type, records};
+use super::{Availability, File, Files, NewFile, Upload, media_type, records};
 use crate::blobs::{Blobs, Writer};
 use crate::locks::uninterrupted;
 use crate::{Cause, Error, FileId, FileInfo, time};
@@ -80,6 +80,29 @@ impl Origin {
     pub(super) fn path(&self) -> String {
         path(&self.partner, &self.url)
     }
+
+    pub(super) fn id(&self) -> FileId {
+        FileId::of_copy(&self.partner, &self.url)
+    }
+
+    fn new((partner, url): (&str, &str), blob: Option<FileId>) -> Self {
+        Self {
+            partner: partner.into(),
+            url: url.into(),
+            blob: Mutex::new(blob),
+            retrieval: Mutex::default(),
+        }
+    }
+
+    pub(super) fn insert(&self) -> Statement {
+        Statement::new(
+            "INSERT INTO content_copies (id, partner, url, blob_id) VALUES ($1, $2, $3, $4)",
+        )
+        .bind(self.id().to_string())
+        .bind(&self.partner)
+        .bind(&self.url)
+        .bind(self.blob.lock().map(|blob| blob.to_string()))
+    }
 }
 
 /// What follows the store's own address in the URL of a copy.
@@ -145,9 +168,7 @@ impl Files {
             sha256: digest(&description.sha256)?,
             md5: digest(&description.md5)?,
         };
-        let origin =
-            Statement::new("INSERT INTO content_copies (id, partner, url) VALUES ($1, $2, $3)");
-        let origin = origin.bind(id.to_string()).bind(partner).bind(url);
+        let origin = Origin::new((partner, url), None).insert();
         // An earlier copy may have expired and not been swept yet.
         self.remove(id, Cause::Expired).await?;
         let files = self.clone();
@@ -175,6 +196,20 @@ impl Files {
             Ok(info)
         })
         .await
+    }
+
+    /// Begins a copy whose bytes come with its offer, and so are never retrieved.
+    pub(crate) async fn start_copy(
+        self: &Arc<Self>,
+        source: (&str, &str),
+        file: NewFile,
+    ) -> Result<Upload, Error> {
+        if !can_be_prefixed(source.1) {
+            return Err(Error::NotFound);
+        }
+        let mut upload = Upload::start(self.clone(), file).await?;
+        upload.origin = Some(Origin::new(source, Some(upload.id)));
+        Ok(upload)
     }
 
     /// Returns once the file's bytes are here. All who wait for a copy share one retrieval.

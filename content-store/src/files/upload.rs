@@ -4,6 +4,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use mbcast_signalling::mime;
 
+use super::copies::Origin;
 use super::quota::MIN_CHARGE;
 use super::{Availability, File, Files, records};
 use crate::blobs::{Blobs, Digests, Writer};
@@ -92,7 +93,9 @@ impl NewFile {
 /// A file being written. Nothing is published if it is dropped, or after any error.
 pub struct Upload {
     files: Arc<Files>,
-    id: FileId,
+    /// That of the blob, and unless it is the copy of a partner's file, of the file too.
+    pub(super) id: FileId,
+    pub(super) origin: Option<Origin>,
     file: NewFile,
     writer: Writer,
     received: u64,
@@ -115,6 +118,7 @@ impl Upload {
         Ok(Self {
             files,
             id,
+            origin: None,
             file,
             writer,
             received: 0,
@@ -125,7 +129,10 @@ impl Upload {
 
     /// The URL that the file will have once it is finished.
     pub fn url(&self) -> String {
-        self.files.url_of(self.id)
+        match &self.origin {
+            Some(origin) => format!("{}{}", self.files.base_url, origin.path()),
+            None => self.files.url_of(self.id),
+        }
     }
 
     /// The media type that it will have.
@@ -198,8 +205,8 @@ impl Upload {
             ..
         } = self.file.clone();
         let info = FileInfo {
-            id,
-            url: files.url_of(id),
+            id: self.origin.as_ref().map_or(id, Origin::id),
+            url: self.url(),
             owner,
             group,
             name,
@@ -217,10 +224,9 @@ impl Upload {
                 offered: false,
             },
         );
-        files
-            .database
-            .write([records::insert(&file), Blobs::adopt(id)])
-            .await?;
+        let statements = [records::insert(&file), Blobs::adopt(id)].into_iter();
+        let origin = self.origin.as_ref().map(Origin::insert);
+        files.database.write(statements.chain(origin)).await?;
         self.writer.keep();
         self.charged = 0;
         files.counters.uploads.inc();
