@@ -8,7 +8,6 @@ mod emergency;
 mod files;
 mod forwarding;
 mod identity;
-mod ipcon;
 mod message_store;
 mod planning;
 mod protection;

@@ -1,4 +1,9 @@
 //! IP connectivity. `tests/interop/ipcon` runs ping and iperf3 through the TUN device.
+#![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
+
+#[allow(dead_code, reason = "the other procedures use the rest of it")]
+#[path = "procedures/system.rs"]
+mod system;
 
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
@@ -8,7 +13,7 @@ use mbcast_client::{Barring, Envelope, Error, Event, IpTunnel, Urgency, Via};
 use mbcast_control::{Alias, IpLimits, IpUser, Right};
 use mbcast_mb2::{UdpFlow, UdpPacket};
 
-use crate::system::{Member, System, crew, event, id, soon, to, warning};
+use system::{Member, System, crew, event, id, soon, to, warning};
 
 const EVERYONE: &str = "239.9.9.9";
 
