@@ -1,17 +1,22 @@
 //! Two whole servers that are each other's partners, and what crosses between them.
 #![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
 
+#[path = "partner/alerts.rs"]
+mod alerts;
 #[path = "partner/files.rs"]
 mod files;
+#[path = "partner/media.rs"]
+mod media;
+#[path = "partner/outage.rs"]
+mod outage;
 #[path = "partner/rig.rs"]
 mod rig;
 #[path = "partner/trust.rs"]
 mod trust;
 
-use mbcast_client::{Envelope, Error, Urgency};
-use mbcast_sip::{Endpoint, Event, Response};
+use mbcast_client::{Envelope, Urgency};
 
-use rig::{FIRE, JOINT, POLICE, System, confirmed, id, soon};
+use rig::{FIRE, JOINT, POLICE, System, confirmed, id};
 
 #[tokio::test]
 async fn short_data_crosses_both_ways_and_its_reports_come_back() {
@@ -36,8 +41,8 @@ async fn short_data_crosses_both_ways_and_its_reports_come_back() {
         assert_eq!(refusal.unwrap_err().warning_code(), Some(141));
     }
     let mut to = Envelope::user(there.user());
-    let session = here.open_session(&to).await.map(drop);
-    assert_eq!(session.unwrap_err().warning_code(), Some(179));
+    let tunnel = here.open_ip(&to, None).await.map(drop);
+    assert_eq!(tunnel.unwrap_err().warning_code(), Some(179));
     to.urgency = Urgency::Emergency;
     here.send_sds(&to, &confirmed("help")).await.unwrap();
     assert_eq!(there.reads("help").await.origin.urgency, Urgency::Emergency);
@@ -77,13 +82,6 @@ async fn a_group_message_crosses_once_and_one_aggregate_covers_both_systems() {
     ann.send_sds(&chosen, &confirmed("only you")).await.unwrap();
     second.reads("only you").await;
     ann.reports(1).await;
-
-    let (session, long) = (ann.open_session(&group).await.unwrap(), "x".repeat(40_000));
-    session.send(&confirmed(&long)).await.unwrap();
-    for member in [&mut bob, &mut first, &mut second] {
-        member.reads(&long).await;
-    }
-    ann.reports(3).await;
 }
 
 #[tokio::test]
@@ -109,87 +107,7 @@ async fn the_partner_resolves_its_aliases() {
     file.mandatory = true;
     ann.send_file(&to, &file).await.unwrap();
     holder.receives(&file).await;
-}
-
-#[tokio::test]
-async fn a_report_waits_for_a_partner_that_is_down() {
-    let (mut fire, police) = System::pair().await;
-    let [ann] = fire.members(["ann"]).await;
-    let file = fire.file(1000);
-    let [mut bob] = police.members(["bob"]).await;
-    ann.send_file(&Envelope::user(bob.user()), &file)
-        .await
-        .unwrap();
-    let offer = bob
-        .next(|event| match event {
-            mbcast_client::Event::FileOffered(offer) => Some(offer),
-            _ => None,
-        })
-        .await;
-    drop(ann);
-    fire.crash().await;
-    bob.reject_file(&offer).await.unwrap();
-    police.shows("/mcdata/pending-deliveries", 1).await;
-    fire.start().await;
-    let [mut ann] = fire.members(["ann"]).await;
-    assert_eq!(ann.reports(1).await.successful, 0);
-}
-
-#[tokio::test]
-async fn a_partner_that_is_down_or_slow_gives_an_error_and_holds_up_nothing() {
-    let [mut fire, police, coast] = [FIRE, POLICE, "coast.example"].map(System::new);
-    fire.add_partner(&police, "30s");
-    fire.add_partner(&coast, "200ms");
-    fire.start().await;
-    let [mut ann, mut bob] = fire.members(["ann", "bob"]).await;
-    let (group, hello) = (Envelope::group(JOINT), confirmed("hello"));
-    let status = |outcome| match outcome {
-        Err(Error::Refused { status, .. }) => status,
-        other => panic!("{other:?}"),
-    };
-
-    assert_eq!(
-        status(
-            ann.send_sds(&Envelope::user(id("bob", POLICE)), &hello)
-                .await
-        ),
-        503
-    );
-    let warning = ann.send_sds(&group, &hello).await.unwrap().warning.unwrap();
-    assert!(
-        warning.contains("police.example were not reached"),
-        "{warning}"
-    );
-    bob.reads("hello").await;
-    assert_eq!(ann.reports(1).await.recipients, Some(1));
-    assert_eq!(
-        fire.status().await["mcdata"]["partners"][0]["unanswered"],
-        2
-    );
-
-    let _silent = tokio::net::TcpListener::bind(coast.sip.address())
-        .await
-        .unwrap();
-    assert_eq!(
-        status(
-            ann.send_sds(&Envelope::user(id("bob", coast.domain)), &hello)
-                .await
-        ),
-        504
-    );
-
-    // This one answers only once local traffic, in the same group too, has got through.
-    let slow = Endpoint::builder().listen_tls(police.sip.address(), police.tls(POLICE, &fire));
-    let (_slow, mut requests) = slow.start().await.unwrap();
-    let (to_bob, waiting) = (Envelope::user(bob.user()), confirmed("waiting"));
-    let (sent, ()) = tokio::join!(ann.send_sds(&group, &waiting), async {
-        let Some(Event::Request(held)) = soon(requests.recv()).await else {
-            panic!("no request came")
-        };
-        bob.reads("waiting").await;
-        ann.send_sds(&to_bob, &hello).await.unwrap();
-        bob.reads("hello").await;
-        held.respond(Response::new(202));
-    });
-    assert_eq!(sent.unwrap().warning, None);
+    let session = ann.open_session(&to).await.unwrap();
+    session.send(&confirmed("in a session")).await.unwrap();
+    holder.reads("in a session").await;
 }

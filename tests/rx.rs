@@ -225,6 +225,19 @@ async fn a_tunnel_gets_the_rate_that_it_asks_for_up_to_the_limit() {
     let (called, _calls) = server.log_on("sip:user2@lab.example").await;
     called.bar_ip(Barring::Origins(Vec::new()));
     let mut to = Envelope::user("sip:user2@lab.example");
+    // A running tunnel follows its caller's emergency state.
+    let (tunnel, group) = (
+        caller.open_ip(&to, None).await.unwrap(),
+        "sip:all@lab.example",
+    );
+    pcrf.holds(&[0, 0]).await;
+    caller.alert(group).await.unwrap();
+    pcrf.holds(&[15, 15]).await;
+    caller.cancel_alert(group, None, false).await.unwrap();
+    pcrf.holds(&[0, 0]).await;
+    tunnel.close().await;
+    pcrf.holds(&[]).await;
+
     for (urgency, level, kbps, rate) in [
         (Urgency::Normal, 0, 64, 64_000),
         (Urgency::Emergency, 15, 5000, 1_000_000),

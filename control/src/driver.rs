@@ -149,6 +149,9 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, relayed: &mut Batches<'_>, e
                 },
             );
         }
+        Effect::Forward(communication, partner) => {
+            crate::partner::forward_again(node, communication, partner)
+        }
         Effect::Recall { serials, user } => node.spawn({
             let node = node.clone();
             async move {

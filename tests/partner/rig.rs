@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use std::process::Stdio;
 use std::time::Duration;
 
-use mbcast_client::signalling::{Aggregate, DispositionRequest};
+use mbcast_access::{Scope, SigningKey};
+use mbcast_client::signalling::{Aggregate, DispositionRequest, Payload};
 use mbcast_client::{
-    Client, Downlink, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds,
+    Client, Downlink, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds, Session,
+    Transport,
 };
 use mbcast_net::{Authority, Body, Dialer, HttpClient, Tls};
 use serde_json::Value;
@@ -29,6 +31,14 @@ pub(crate) fn id(name: &str, domain: &str) -> String {
 pub(crate) fn confirmed(words: &str) -> Sds {
     let mut sds = Sds::text(words).unwrap();
     sds.disposition = Some(DispositionRequest::Delivery);
+    sds
+}
+
+/// The same with more payloads after it than a SIP MESSAGE can hold.
+pub(crate) fn long(words: &str) -> Sds {
+    let mut sds = confirmed(words);
+    let filler = Payload::text(&"x".repeat(60_000)).unwrap();
+    sds.payloads.extend(vec![filler; 6]);
     sds
 }
 
@@ -61,17 +71,25 @@ pub(crate) struct System {
     pub(crate) files: Port,
     store: Port,
     folder: TempDir,
+    /// What its users' ports show: `own`, or `other`, which lacks the name that partners expect.
+    pub(crate) certificate: &'static str,
     downlink: Downlink,
-    partners: String,
+    /// Their tables of the configuration.
+    pub(crate) partners: String,
+    /// Whether it runs in lab mode, where only the link between partners has TLS.
+    pub(crate) lab: bool,
     running: Option<(Child, Value)>,
 }
 
 impl System {
     pub(crate) fn new(domain: &'static str) -> Self {
         let (authority, folder) = (Authority::generate().unwrap(), TempDir::new().unwrap());
-        let own = authority.issue(&[domain, "127.0.0.1"]).unwrap();
-        std::fs::write(folder.path().join("own.pem"), own.certificate).unwrap();
-        std::fs::write(folder.path().join("own.key"), own.key).unwrap();
+        for (file, name) in [("own", domain), ("other", "other.example")] {
+            let issued = authority.issue(&[name, "127.0.0.1"]).unwrap();
+            let path = folder.path().join(file);
+            std::fs::write(path.with_extension("pem"), issued.certificate).unwrap();
+            std::fs::write(path.with_extension("key"), issued.key).unwrap();
+        }
         Self {
             domain,
             authority,
@@ -79,15 +97,20 @@ impl System {
             files: Port::reserve(),
             store: Port::reserve(),
             folder,
+            certificate: "own",
             downlink: Downlink::tunnel("127.0.0.1:0".parse().unwrap()).unwrap(),
             partners: String::new(),
+            lab: true,
             running: None,
         }
     }
 
     /// Fire and police, running.
     pub(crate) async fn pair() -> (Self, Self) {
-        let (mut fire, mut police) = (Self::new(FIRE), Self::new(POLICE));
+        Self::link(Self::new(FIRE), Self::new(POLICE)).await
+    }
+
+    pub(crate) async fn link(mut fire: Self, mut police: Self) -> (Self, Self) {
         fire.add_partner(&police, "30s");
         police.add_partner(&fire, "30s");
         tokio::join!(fire.start(), police.start());
@@ -123,6 +146,7 @@ impl System {
 
     fn settings(&self) -> String {
         let (domain, store, partners) = (self.domain, self.store.address(), &self.partners);
+        let certificate = self.certificate;
         let users = ["ann", "bob", "cy", "outsider"]
             .map(|name| format!("{{ id = '{}' }}", id(name, domain)));
         let members =
@@ -130,12 +154,14 @@ impl System {
         let (users, members) = (users.join(", "), members.concat());
         format!(
             "admin.listen = '127.0.0.1:0'
+             tls = {{ certificate = '{certificate}.pem', key = '{certificate}.key' }}
              msrp = {{ listen = '127.0.0.1:0', tls-listen = '127.0.0.1:0' }}
              bmsc = {{ xmb.listen = '127.0.0.1:0', mb2.listen = '127.0.0.1:0' }}
              content-store.listen = '{store}'
              [mcdata]
              identity = 'sip:mcdata@{domain}'
              listen = '127.0.0.1:0'
+             tls-listen = '127.0.0.1:0'
              timers = {{ aggregation = '10m', resend = '200ms', invite = '30s', map-repeat = '50ms' }}
              files = {{ delivery = 'broadcast', answer-wait = '30s', idle = '30s' }}
              users = [{users}]
@@ -149,7 +175,8 @@ impl System {
         std::fs::write(self.folder.path().join("mbcast.toml"), self.settings()).unwrap();
         let downlink = format!("tunnel:{}", self.downlink.local_addr().unwrap());
         let mut process = Command::new(env!("CARGO_BIN_EXE_mbcast"))
-            .args(["serve", "--lab", "--json", "--config", "mbcast.toml"])
+            .args(["serve", "--json", "--config", "mbcast.toml"])
+            .args(self.lab.then_some("--lab"))
             .args(["--data", "data", "--downlink", &downlink])
             .current_dir(self.folder.path())
             .stdout(Stdio::piped())
@@ -211,7 +238,7 @@ impl System {
         let value = value.into();
         println!("waiting for {path} of {} to be {value}", self.domain);
         soon(async {
-            while *self.status().await.pointer(path).unwrap() != value {
+            while self.status().await.pointer(path) != Some(&value) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         })
@@ -229,6 +256,12 @@ impl System {
         config.downlink = Some(self.downlink.clone());
         config.download_dir = Some(self.folder.path().join(name));
         config.patience = PATIENCE;
+        if !self.lab {
+            let key = SigningKey::load(&self.folder.path().join("data/token.key")).unwrap();
+            config.token = Some(key.issue(&config.user, Scope::User, Duration::from_secs(3600)));
+            config.tls = Some(Tls::from_pem(None, Some(&self.authority.certificate())).unwrap());
+            (config.server, config.transport) = (self.address("sip-tls").into(), Transport::Tls);
+        }
         change(&mut config);
         let (client, events) = Client::connect(config).await.unwrap();
         Member { client, events }
@@ -306,6 +339,32 @@ impl Member {
             .await;
         assert_eq!(sds.text(), Some(words));
         sds
+    }
+
+    /// The first text of the next message, or the content of the next file, whichever comes first.
+    pub(crate) async fn delivery(&mut self) -> Vec<u8> {
+        self.next(|event| match event {
+            Event::Sds(sds) => Some(sds.text().unwrap().into()),
+            Event::FileReceived(file) => Some(std::fs::read(file.path).unwrap()),
+            _ => None,
+        })
+        .await
+    }
+
+    pub(crate) async fn invited(&mut self) -> Session {
+        self.next(|event| match event {
+            Event::SessionStarted(session) => Some(session),
+            _ => None,
+        })
+        .await
+    }
+
+    pub(crate) async fn hears_of_emergency(&mut self) -> mbcast_client::Emergency {
+        self.next(|event| match event {
+            Event::Emergency(change) if !change.confirmation => Some(change),
+            _ => None,
+        })
+        .await
     }
 
     /// The URL in the next offer.

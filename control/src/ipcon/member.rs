@@ -19,7 +19,10 @@ use crate::id::Id;
 use crate::procedures::body_of;
 use crate::refusal::Refusal;
 use crate::rules::{DeviceId, State, Template};
-use crate::session::{MIN_SESSION_SECONDS, RINGING, SESSION_SECONDS, session_seconds};
+use crate::session::{
+    MIN_SESSION_SECONDS, RINGING, SESSION_SECONDS, keep_refreshing, leaves_refreshing, prioritise,
+    session_seconds,
+};
 use crate::unicast::{Claim, Traffic};
 
 pub(super) struct Member {
@@ -327,16 +330,22 @@ impl Communication {
                 .get(&device)
                 .map(|member| Part::of(&member.sdp)),
         );
+        let inviter = self.node.read(|state| {
+            let device = state.registry.of_user(&self.initiator).next()?;
+            Some(device.binding.identity.clone())
+        });
         let request = (self
             .node
             .request(Method::Invite, &target, Service::Ip, &template))
         .with_contact_user(&self.id)
         .with_contact_params(&contact_parameters())
         .with_header("Supported", "timer")
+        .with_header("Session-Expires", SESSION_SECONDS)
         .with_header(
-            "Session-Expires",
-            format_args!("{SESSION_SECONDS};refresher=uas"),
+            "Referred-By",
+            format_args!("<{}>", inviter.as_ref().unwrap_or(&self.initiator)),
         );
+        let request = prioritise(&self.node, request, self.urgency, false);
         let answer =
             tokio::time::timeout(RINGING, self.node.endpoint.invite(request, &target.flow));
         self.wait_for(
@@ -364,9 +373,7 @@ impl Communication {
                     device,
                     &sdp.ok_or_else(|| Refusal::new(488, "the callee's answer has no usable SDP"))?,
                 )?;
-                self.members
-                    .entry(device)
-                    .and_modify(|member| member.refresh(response.headers()));
+                self.start_timer(device, &dialog, response.headers());
                 Ok(dialog)
             });
         match (accepted, &mut self.opening) {
@@ -382,6 +389,21 @@ impl Communication {
             (Err(_), None) => {}
         }
         self.remove(device, "refused");
+    }
+
+    /// RFC 4028 7.2: the callee's answer says who refreshes the session.
+    fn start_timer(&mut self, device: DeviceId, dialog: &Dialog, answer: &Headers) {
+        let Some(member) = self.members.get_mut(&device) else {
+            return;
+        };
+        member.refresh(answer);
+        if let Some(interval) = member.interval.take_if(|_| leaves_refreshing(answer)) {
+            let refreshing = keep_refreshing(dialog.clone(), interval.as_secs() as u32);
+            self.wait_for(
+                device,
+                refreshing.map(move |()| Input::Request(device, None)),
+            );
+        }
     }
 
     /// A re-INVITE or UPDATE refreshes the session, and may move the member's end.

@@ -98,6 +98,7 @@ impl Communications {
     /// Has the communications that an event may concern look again at who belongs in them.
     pub(crate) fn follow(&self, event: &Event) {
         let (group, device) = match event {
+            Event::Distress(_) => (None, None),
             Event::Affiliated(device, group) | Event::Deaffiliated(device, group) => {
                 (Some(group), Some(*device))
             }

@@ -18,6 +18,7 @@ use crate::node::Node;
 use crate::procedures::Contents;
 use crate::refusal::{Refusal, require};
 use crate::rules::{Admission, Caller, Carrier, Proposal, Urgency};
+use crate::session::{check_resource_priority, check_session_timer};
 
 /// A group's subnet has room for this many devices of each member.
 const DEVICES_A_MEMBER: usize = 2;
@@ -86,6 +87,7 @@ fn admit(
         .map_err(|error| Refusal::new(488, error.to_string()))?;
     let offer = offer.ok_or_else(|| Refusal::new(488, "the request has no SDP offer"))?;
     check_address(node, request.source().ip(), &offer)?;
+    check_session_timer(request.headers())?;
     require(
         node.read(|state| state.directory.may(&caller.user, Right::IpConnectivity)),
         Warning::W200,
@@ -114,6 +116,7 @@ fn admit(
         location: contents.body.part(mime::LOCATION),
     };
     let admission = node.update(|state, now| state.admit(now, proposal))?;
+    check_resource_priority(node, request, admission.urgency)?;
     Ok((caller, offer, admission))
 }
 

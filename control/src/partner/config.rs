@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use mbcast_net::TlsFiles;
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -29,6 +30,8 @@ pub struct Partner {
     pub sip: String,
     /// Where it serves files to this system. Without it no file crosses.
     pub files: Option<Url>,
+    /// Where else than at the address of `sip` its MSRP may be dialled, as the nodes of a cluster.
+    pub media_networks: Vec<IpNet>,
     /// Where this system serves SIP to it.
     pub listen: SocketAddr,
     /// Where this system serves files to it.
@@ -48,6 +51,7 @@ impl Default for Partner {
             domains: Vec::new(),
             sip: String::new(),
             files: None,
+            media_networks: Vec::new(),
             listen: (Ipv4Addr::LOCALHOST, 5063).into(),
             files_listen: (Ipv4Addr::LOCALHOST, 8083).into(),
             timeout: Duration::from_secs(5),

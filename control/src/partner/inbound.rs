@@ -4,15 +4,11 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use mbcast_content_store::{Description, Error};
-use mbcast_signalling::{
-    Body, FdSignalling, Info, Message, Part, Payload, RequestType, ResourceList, Service, Warning,
-    mime,
-};
+use mbcast_signalling::{Body, Info, Message, Part, RequestType, Service, Warning, mime};
 use mbcast_sip::{Event, Events, Incoming, Method, Response};
 
-use super::DESCRIPTION;
-use super::link::Link;
+use super::answer::Reached;
+use super::files::prefix_url;
 use crate::id::Id;
 use crate::node::Node;
 use crate::procedures::{self, Contents, body_of, record_notification};
@@ -20,8 +16,7 @@ use crate::refusal::{Refusal, require};
 
 /// One partner's requests in progress. Beyond it, its connection is not read.
 const MAX_IN_PROGRESS: usize = 1024;
-/// The most recipients that an answer lists, which keeps it well within a SIP message.
-const MAX_LISTED: usize = 500;
+const ALLOW: &str = "MESSAGE, INVITE, ACK, BYE, CANCEL, INFO, UPDATE, OPTIONS";
 
 /// Requests are started in order of arrival, so a sender's messages keep their order.
 pub(super) async fn serve(node: Arc<Node>, index: usize, mut events: Events) {
@@ -42,37 +37,67 @@ pub(super) async fn serve(node: Arc<Node>, index: usize, mut events: Events) {
 }
 
 async fn answer(node: &Arc<Node>, index: usize, request: Incoming) {
-    let outcome = match read(node, index, &request) {
-        Ok((user, contents)) => classify(node, &node.partners.0[index], &user, contents).await,
-        Err(refusal) => Err(refusal),
+    let outcome = match (request.method(), authenticate(node, index, &request)) {
+        (_, Err(refusal)) => Err(refusal),
+        (Method::Options, _) => Ok(Response::new(200).with_header("Allow", ALLOW)),
+        (Method::Message | Method::Invite, _) => match read(node, index, &request) {
+            Ok((user, contents)) => return dispatch(node, index, &user, request, contents).await,
+            Err(refusal) => Err(refusal),
+        },
+        _ => Err(Refusal::new(405, "").with_header("Allow", ALLOW)),
     };
     node.answer(request, outcome);
 }
 
-/// TS 24.282 6.8: warning 180 unless the request is from the partner, for one of its users.
-fn read(node: &Node, index: usize, request: &Incoming) -> Result<(Id, Contents), Refusal> {
+/// Serves a MESSAGE or an INVITE that is known to be from the partner, for its `user`.
+async fn dispatch(
+    node: &Arc<Node>,
+    index: usize,
+    user: &Id,
+    request: Incoming,
+    contents: Contents,
+) {
+    if *request.method() == Method::Invite {
+        return Box::pin(crate::session::invite(node, request, contents)).await;
+    }
+    node.answer(request, classify(node, index, user, contents).await);
+}
+
+/// TS 24.282 6.8: warning 180 unless the request is from the partner.
+fn authenticate(node: &Node, index: usize, request: &Incoming) -> Result<(), Refusal> {
     let (partner, headers) = (&node.partners.0[index].partner, request.headers());
     require(request.peer_names().contains(&partner.name), Warning::W180)?;
-    if *request.method() != Method::Message {
-        return Err(Refusal::new(405, "").with_header("Allow", "MESSAGE"));
-    }
     let asserted = headers.address("P-Asserted-Identity");
     let asserted = asserted.and_then(|address| Id::parse(address.uri()));
-    require(asserted == Id::parse(&partner.identity), Warning::W180)?;
+    require(asserted == Id::parse(&partner.identity), Warning::W180)
+}
 
+/// The same, unless it is for one of the partner's users.
+fn read(node: &Node, index: usize, request: &Incoming) -> Result<(Id, Contents), Refusal> {
     let body = body_of(request)?;
     let info: Info = body.get()?.ok_or(Warning::W199)?;
     let user = info.calling_user.as_deref().and_then(Id::parse);
     let user = user
         .filter(|user| node.read(|state| state.directory.partner_of(user)) == Some(index))
         .ok_or(Warning::W180)?;
-    let service = headers.all("P-Asserted-Service").find_map(Service::find);
+    // Clients show this element in place of the calling user.
+    let named = match body.get::<Message>()? {
+        Some(Message::Sds(sds)) => sds.sender,
+        Some(Message::Fd(offer)) => offer.sender,
+        Some(Message::SdsNotification(report)) => report.sender,
+        Some(Message::FdNotification(report)) => report.sender,
+        _ => None,
+    };
+    let agrees = named.is_none_or(|uri| Id::parse(&uri).as_ref() == Some(&user));
+    require(agrees, Warning::W180)?;
+    let mut services = request.headers().all("P-Asserted-Service");
+    let service = services.find_map(Service::find);
     Ok((user.clone(), Contents::vouched(user, service, info, body)))
 }
 
 async fn classify(
     node: &Arc<Node>,
-    link: &Link,
+    index: usize,
     user: &Id,
     mut contents: Contents,
 ) -> Result<Response, Refusal> {
@@ -85,19 +110,18 @@ async fn classify(
             .ok_or(Warning::W145)?;
         return Err(node.read(|state| state.redirect_to_holder(user, &alias)));
     }
-    let message = contents.body.get::<Message>()?.ok_or(Warning::W199)?;
-    // Clients show this element in place of the calling user.
-    let named = match &message {
-        Message::Sds(sds) => sds.sender.as_deref(),
-        Message::Fd(offer) => offer.sender.as_deref(),
-        Message::SdsNotification(report) => report.sender.as_deref(),
-        Message::FdNotification(report) => report.sender.as_deref(),
-        _ => None,
+    let Some(message) = contents.body.get::<Message>()? else {
+        let (info, location) = (&contents.info, contents.body.part(mime::LOCATION));
+        require(
+            info.alert.is_some() && info.request_type.is_none(),
+            Warning::W199,
+        )?;
+        let alerting = node.change(|state, now| {
+            let changes = state.follow_partners_alert(now, user, info, location)?;
+            Ok((changes, Response::new(200)))
+        });
+        return alerting.await;
     };
-    require(
-        named.is_none_or(|uri| Id::parse(uri).as_ref() == Some(user)),
-        Warning::W180,
-    )?;
     let ids = message.ids();
     let reply = match (contents.info.request_type.clone(), message) {
         (_, report @ (Message::SdsNotification(_) | Message::FdNotification(_))) => {
@@ -111,7 +135,7 @@ async fn classify(
             procedures::serve_sds(node, &contents, Some(sds)).await?
         }
         (Some(OneToOneFd | GroupFd), Message::Fd(offer)) => {
-            let offer = Message::Fd(prefix_url(link, user, &contents, offer).await?);
+            let offer = Message::Fd(prefix_url(node, (index, user), &contents, offer).await?);
             let signalling = Part::new(mime::SIGNALLING, offer.try_encode()?);
             contents
                 .body
@@ -134,8 +158,10 @@ async fn classify(
             .with_ids(ids?)
             .find(|found| found.sender == *user)?;
         let present = &accepted.recipients[..accepted.present];
-        (accepted.group.is_some() && present.len() <= MAX_LISTED)
-            .then(|| ResourceList::new(present.iter().map(Id::to_string)))
+        accepted
+            .group
+            .as_ref()
+            .and(Reached::among(present).into_list())
     });
     Ok(reached
         .into_iter()
@@ -143,33 +169,4 @@ async fn classify(
             let (content_type, body) = Body::default().with(&list).encode();
             response.with_body(&content_type, body)
         }))
-}
-
-/// TS 23.282 7.5.2.4.3 step 6: recipients are offered the file under this system's content server.
-async fn prefix_url(
-    link: &Link,
-    user: &Id,
-    contents: &Contents,
-    mut offer: FdSignalling,
-) -> Result<FdSignalling, Refusal> {
-    let files = link.files.as_ref().ok_or(Warning::W180)?;
-    require(offer.payloads.len() == 1, Warning::W210)?;
-    let url = offer.file_url().ok_or(Warning::W211)?;
-    let part = contents.body.part(DESCRIPTION).ok_or(Warning::W199)?;
-    let description: Description = serde_json::from_slice(&part.data).map_err(|_| Warning::W199)?;
-    let until = description.available_until;
-    let group = contents.info.request_uri.as_deref().and_then(Id::parse);
-    let copy = match files
-        .receive(url, description, user, group.as_deref())
-        .await
-    {
-        Err(Error::TooLarge { .. }) if group.is_some() => Err(Warning::W208.into()),
-        Err(Error::TooLarge { .. }) => Err(Warning::W220.into()),
-        Err(Error::WrongHash) => Err(Warning::W212.into()),
-        received => received.map_err(Refusal::from),
-    }?;
-    offer.payloads = vec![Payload::file_url(&copy.url)?];
-    let asked = &mut offer.metadata.get_or_insert_default().available_until;
-    *asked = Some(asked.map_or(until, |asked| asked.min(until)));
-    Ok(offer)
 }

@@ -3,24 +3,32 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use mbcast_content_store::{ContentStore, PartnerLink, Partnership};
+use mbcast_engine::Leg;
 use mbcast_net::{ClientAuth, Tap, Tls};
-use mbcast_signalling::Service;
-use mbcast_sip::{Endpoint, Error, Events, Flow, Limits, Method, Request, Response};
+use mbcast_signalling::{Body, Service, msrp};
+use mbcast_sip::{Dialog, Endpoint, Error, Events, Flow, Method, Request, Response};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 
 use super::Partner;
+use super::answer::refusal_in;
+use crate::Config;
 use crate::node::Node;
 use crate::refusal::Refusal;
+use crate::session::{RINGING, SESSION_SECONDS};
 
 /// Senders who may be waiting for one partner's answer.
 const WAITING: usize = 1024;
+/// One partner may start this fraction of the sessions that the server has room for.
+const SESSION_SHARE: usize = 4;
 /// How often the partner's host name is looked up, once it is known and until then.
 const REFRESH: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(2);
@@ -32,10 +40,12 @@ const RETRY: Duration = Duration::from_secs(2);
 pub struct PartnerStatus {
     /// The name in its certificate.
     pub name: String,
-    /// Messages, offers and questions about aliases that it answered.
+    /// Messages, offers, invitations and questions about aliases that it answered.
     pub answered: u64,
     /// Those that it did not.
     pub unanswered: u64,
+    /// Messages and files that it took over MSRP.
+    pub carried: u64,
     /// Why the latest got no answer, if it got none.
     pub failure: Option<String>,
 }
@@ -43,11 +53,15 @@ pub struct PartnerStatus {
 pub(super) struct Link {
     pub(super) partner: Partner,
     pub(super) files: Option<Partnership>,
+    /// Places for the sessions that it starts here.
+    pub(super) sessions: Arc<Semaphore>,
     endpoint: Endpoint,
+    tls: Tls,
     address: Mutex<Option<SocketAddr>>,
     waiting: Semaphore,
     answered: AtomicU64,
     unanswered: AtomicU64,
+    carried: AtomicU64,
     failure: Mutex<Option<String>>,
 }
 
@@ -71,25 +85,29 @@ impl Link {
         partner: &Partner,
         files: Option<Partnership>,
         tls: Tls,
-        limits: &Limits,
+        config: &Config,
         tap: &Tap,
     ) -> io::Result<(Self, Events)> {
         let (endpoint, events) = Endpoint::builder()
             .listen_tls(partner.listen, tls.clone())
             .client_auth(ClientAuth::Required)
-            .client_tls(tls)
-            .limits(limits.clone())
+            .client_tls(tls.clone())
+            .limits(config.sip.clone())
             .tap(tap.clone())
             .start()
             .await?;
+        let sessions = config.congestion.sessions.div_ceil(SESSION_SHARE);
         let link = Self {
             partner: partner.clone(),
             files,
+            sessions: Arc::new(Semaphore::new(sessions.min(Semaphore::MAX_PERMITS))),
             endpoint,
+            tls,
             address: Mutex::new(partner.sip.parse().ok()),
             waiting: Semaphore::new(WAITING),
             answered: AtomicU64::new(0),
             unanswered: AtomicU64::new(0),
+            carried: AtomicU64::new(0),
             failure: Mutex::default(),
         };
         Ok((link, events))
@@ -103,11 +121,29 @@ impl Link {
             if found.is_some() {
                 *self.address.lock() = found;
             }
-            tokio::time::sleep(if found.is_some() { REFRESH } else { RETRY }).await;
+            sleep(if found.is_some() { REFRESH } else { RETRY }).await;
         }
     }
 
-    /// Sends a MESSAGE from one public service identity to the other (TS 24.282 9.2.2.3.1).
+    /// A request from one public service identity to the other (TS 24.282 9.2.2.3.1), and its way.
+    fn request(
+        &self,
+        node: &Node,
+        method: Method,
+        service: Service,
+    ) -> Result<(Request, Flow), Error> {
+        let address = self.address.lock().ok_or(Error::Closed)?;
+        let mut request = Request::new(method, &self.partner.identity).with_from(&node.identity);
+        for value in service.accept_contact() {
+            request = request.with_header("Accept-Contact", value);
+        }
+        let request = request
+            .with_header("P-Asserted-Service", service.icsi())
+            .with_header("P-Asserted-Identity", &node.asserted);
+        Ok((request, Flow::tls(address, &self.partner.name)))
+    }
+
+    /// Sends a MESSAGE.
     pub(super) fn send(
         &self,
         node: &Node,
@@ -115,50 +151,115 @@ impl Link {
         (content_type, body): (&str, Bytes),
         done: impl FnOnce(Result<Response, Error>) + Send + 'static,
     ) {
-        let Some(address) = *self.address.lock() else {
-            return done(Err(Error::Closed));
-        };
-        let mut request =
-            Request::new(Method::Message, &self.partner.identity).with_from(&node.identity);
-        for value in service.accept_contact() {
-            request = request.with_header("Accept-Contact", value);
+        match self.request(node, Method::Message, service) {
+            Ok((request, flow)) => {
+                (self.endpoint).send_with(request.with_body(content_type, body), &flow, done)
+            }
+            Err(error) => done(Err(error)),
         }
-        let request = request
-            .with_header("P-Asserted-Service", service.icsi())
-            .with_header("P-Asserted-Identity", &node.asserted)
-            .with_body(content_type, body);
-        self.endpoint
-            .send_with(request, &Flow::tls(address, &self.partner.name), done);
     }
 
-    /// The partner's final response, or the refusal that stands for its silence.
+    async fn exchange(&self, request: Request, flow: &Flow) -> Result<Response, Error> {
+        let answer = timeout(self.partner.timeout, self.endpoint.send(request, flow)).await;
+        answer.unwrap_or(Err(Error::Timeout))
+    }
+
+    /// The partner's final response to a MESSAGE, or the refusal that stands for its silence.
     pub(super) async fn ask(
         &self,
         node: &Node,
         service: Service,
-        body: &mbcast_signalling::Body,
+        body: &Body,
     ) -> Result<Response, Refusal> {
         let Ok(_place) = self.waiting.try_acquire() else {
             return Err(self.failed(node, 503, "has too many requests waiting", ""));
         };
-        let (tell, answer) = tokio::sync::oneshot::channel();
-        let (content_type, body) = body.encode();
-        self.send(node, service, (&content_type, body), |outcome| {
-            drop(tell.send(outcome))
-        });
-        let answer = tokio::time::timeout(self.partner.timeout, answer).await;
-        match answer.map_or(Err(Error::Timeout), |told| {
-            told.unwrap_or(Err(Error::Closed))
-        }) {
-            Ok(response) => {
+        let asking = async {
+            let (request, flow) = self.request(node, Method::Message, service)?;
+            let (content_type, body) = body.encode();
+            self.exchange(request.with_body(&content_type, body), &flow)
+                .await
+        };
+        self.judge(node, asking.await)
+    }
+
+    /// Invites the partner to a session. Its users may take a while to decide, so meanwhile it is
+    /// OPTIONS that it has to answer in time.
+    pub(super) async fn invite(
+        &self,
+        node: &Node,
+        service: Service,
+        body: Body,
+    ) -> Result<(Dialog, Response), Refusal> {
+        let inviting = async {
+            let (request, flow) = self.request(node, Method::Invite, service)?;
+            let (content_type, body) = body.encode();
+            let request = request
+                .with_contact_params(&format!("{};isfocus", service.contact_parameters()))
+                .with_header("Supported", "timer")
+                .with_header("Session-Expires", SESSION_SECONDS)
+                .with_body(&content_type, body);
+            let patience = RINGING + self.partner.timeout;
+            let answer = timeout(patience, self.endpoint.invite(request, &flow)).await;
+            answer.unwrap_or(Err(Error::Timeout))
+        };
+        let probing = async {
+            loop {
+                let (request, flow) = self.request(node, Method::Options, service)?;
+                self.exchange(request, &flow).await?;
+                sleep(self.partner.timeout).await;
+            }
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = inviting => answer,
+            silence = probing => silence,
+        };
+        match answer {
+            Err(Error::Rejected(response)) => {
+                Err(refusal_in(self, &*self.judge(node, Ok(response))?))
+            }
+            other => self.judge(node, other),
+        }
+    }
+
+    /// Connects a leg to the partner's MSRP `path`, over TLS unless in the lab. The path's host is
+    /// dialled only if the operator has named its network.
+    pub(super) async fn dial(&self, leg: &Leg, path: &str, lab: bool) -> Option<()> {
+        let uri = msrp::Uri::parse(path).filter(|uri| uri.secure != lab)?;
+        let (networks, mut to) = (&self.partner.media_networks, (*self.address.lock())?);
+        to.set_port(uri.port);
+        if !networks.is_empty() {
+            let lookup = tokio::net::lookup_host((uri.host, uri.port));
+            let found = timeout(self.partner.timeout, lookup).await;
+            let mut found = found.into_iter().flatten().flatten();
+            let named = |found: &SocketAddr| networks.iter().any(|net| net.contains(&found.ip()));
+            to = found.find(named).unwrap_or(to);
+        }
+        if lab {
+            return to.ip().is_loopback().then(|| leg.connect(to, path).ok())?;
+        }
+        let name = self.partner.name.clone().try_into().ok()?;
+        leg.connect_tls(to, path, self.tls.client_config(), name)
+            .ok()
+    }
+
+    /// Counts an answer, or gives the refusal that stands for the lack of one.
+    fn judge<T>(&self, node: &Node, answer: Result<T, Error>) -> Result<T, Refusal> {
+        match answer {
+            Ok(answer) => {
                 self.answered.fetch_add(1, Ordering::Relaxed);
                 self.failure.lock().take();
-                Ok(response)
+                Ok(answer)
             }
             Err(Error::TooLarge) => Err(self.refusal(513, "takes no message of this size")),
             Err(Error::Timeout) => Err(self.failed(node, 504, "did not answer in time", "")),
             Err(error) => Err(self.failed(node, 503, "cannot be reached", &format!(": {error}"))),
         }
+    }
+
+    pub(super) fn count_carried(&self) {
+        self.carried.fetch_add(1, Ordering::Relaxed);
     }
 
     pub(super) fn refusal(&self, status: u16, what: &str) -> Refusal {
@@ -169,7 +270,7 @@ impl Link {
     }
 
     /// The sender is told `what`; only the operator sees the `detail`.
-    fn failed(&self, node: &Node, status: u16, what: &str, detail: &str) -> Refusal {
+    pub(super) fn failed(&self, node: &Node, status: u16, what: &str, detail: &str) -> Refusal {
         node.metrics.fault("partner_unanswered");
         self.unanswered.fetch_add(1, Ordering::Relaxed);
         if self
@@ -188,6 +289,7 @@ impl Link {
             name: self.partner.name.clone(),
             answered: self.answered.load(Ordering::Relaxed),
             unanswered: self.unanswered.load(Ordering::Relaxed),
+            carried: self.carried.load(Ordering::Relaxed),
             failure: self.failure.lock().clone(),
         }
     }

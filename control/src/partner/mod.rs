@@ -3,10 +3,14 @@
 //! Each system admits its own senders and serves its own recipients. A communication crosses once
 //! for each partner, which delivers it as it would one of its own, and sends the reports back.
 
+mod answer;
 mod config;
+mod courier;
+mod files;
 mod inbound;
 mod link;
 mod outbound;
+mod resending;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,19 +19,22 @@ use futures_util::future::join_all;
 use mbcast_content_store::ContentStore;
 use mbcast_net::{Tap, Tls};
 use mbcast_sip::Events;
+use tokio::sync::OwnedSemaphorePermit;
 
+pub(crate) use answer::{Reached, shortfall};
 pub use config::Partner;
 pub(crate) use config::faults;
+pub(crate) use courier::{Beginning, Consignment, Courier, News};
+pub(crate) use files::{create_copy, share_with_all, takes_files};
 pub use link::PartnerStatus;
-pub(crate) use outbound::{Crossing, forward, forward_unawaited, resolve_alias, send_reports};
+pub(crate) use outbound::{Crossing, forward, resolve_alias, send_reports};
+pub(crate) use resending::forward_again;
 
 use crate::directory::FieldError;
 use crate::node::Node;
+use crate::refusal::Refusal;
 use crate::{Config, StartError};
 use link::Link;
-
-/// Our own part of an offer: the JSON of a file's `Description`.
-const DESCRIPTION: &str = "application/vnd.mbcast.partner-file+json";
 
 /// A link for each of [`Config::partners`], in the same order.
 pub(crate) struct Partners(Vec<Link>);
@@ -56,13 +63,21 @@ impl Partners {
                 .map_err(|error| fault("tls", error.to_string()))?;
             let files = Link::connect_stores(partner, store, &tls, tap)
                 .map_err(|error| fault("files-listen", error.to_string()))?;
-            let (link, events) = Link::open(partner, files, tls, &config.sip, tap)
+            let (link, events) = Link::open(partner, files, tls, config, tap)
                 .await
                 .map_err(StartError::Listen)?;
             links.push(link);
             requests.push(events);
         }
         Ok((Self(links), requests))
+    }
+
+    pub(crate) fn place_for_session(
+        &self,
+        partner: usize,
+    ) -> Result<OwnedSemaphorePermit, Refusal> {
+        let place = self.0[partner].sessions.clone().try_acquire_owned();
+        place.map_err(|_| Refusal::busy("the partner has too many sessions here"))
     }
 
     pub(crate) fn status(&self) -> Vec<PartnerStatus> {

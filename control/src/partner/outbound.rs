@@ -1,20 +1,17 @@
 //! What this system sends to a partner: messages, offers, questions about aliases, and reports.
 
-use std::sync::Arc;
-
-use futures_util::FutureExt;
 use futures_util::future::join_all;
 use mbcast_content_store::FileId;
 use mbcast_signalling::{Body, Info, Part, ResourceList, Service, Warning, mime};
 use mbcast_sip::{Error, Response};
 
-use super::DESCRIPTION;
-use super::link::Link;
+use super::answer::{Reached, body_of, outcome_of, refusal_in, shortfall, warning_in};
+use super::files::share;
 use crate::id::Id;
 use crate::node::Node;
 use crate::procedures::Contents;
 use crate::refusal::Refusal;
-use crate::rules::{Communication, Template};
+use crate::rules::{Change, Communication, Outcome, Template};
 
 /// How a stored communication is put to partners.
 pub(crate) struct Crossing {
@@ -36,87 +33,63 @@ pub(crate) async fn forward(
     if node.partners.0.is_empty() {
         return Ok(accepted);
     }
-    let abroad = node.read(|state| state.by_partner(&communication.recipients));
-    let outcomes = join_all(abroad.iter().map(|(index, users)| {
-        cross(
-            node,
-            &node.partners.0[*index],
-            communication,
-            &crossing,
-            users,
-        )
-    }))
-    .await;
-    let foreign: usize = abroad.values().map(Vec::len).sum();
-    let reached = foreign < communication.recipients.len() || outcomes.iter().any(Result::is_ok);
-    let mut refusals = Vec::new();
-    for (outcome, &index) in outcomes.into_iter().zip(abroad.keys()) {
+    let (serial, recipients) = (communication.serial, &communication.recipients);
+    let (partners, at_home) = node.read(|state| {
+        let at_home = recipients.iter().any(|user| !state.is_foreign(user));
+        (state.partners_of(recipients), at_home)
+    });
+    let asking = partners
+        .iter()
+        .map(|&partner| cross(node, partner, communication, &crossing));
+    let outcomes = join_all(asking).await;
+    let reached = at_home || outcomes.iter().any(Result::is_ok);
+    let (mut response, mut refusals) = (accepted, Vec::new());
+    for (outcome, partner) in outcomes.into_iter().zip(partners) {
+        if reached {
+            let outcome = outcome
+                .as_ref()
+                .map_or_else(outcome_of, |_| Outcome::Delivered);
+            node.update(|state, now| state.crossed(now, serial, partner, outcome));
+        }
         match outcome {
-            Err(refusal) => refusals.push((refusal, index)),
+            Err(refusal) => refusals.push((shortfall(node, partner, &refusal), refusal)),
             // The recipient's own system knows whether they get it now or later.
-            Ok(response) if communication.group.is_none() => {
-                let warning =
-                    warning_in(&response).map(|warning| warning.header(node.identity.host()));
-                return Ok(warning
+            Ok(answer) if communication.group.is_none() => {
+                let warning = warning_in(&answer).map(|code| code.header(node.identity.host()));
+                response = warning
                     .into_iter()
                     .fold(Response::new(202), |response, warning| {
                         response.with_header("Warning", warning)
-                    }));
+                    });
             }
             Ok(_) => {}
         }
     }
-    // That a partner has nobody affiliated is no failure, and matters least.
-    let is_idle = |refusal: &Refusal| refusal.warning == Some(Warning::W198);
-    match refusals
-        .into_iter()
-        .min_by_key(|(refusal, _)| is_idle(refusal))
-    {
-        Some((refusal, _)) if !reached => Err(refusal),
-        Some((refusal, index)) if !is_idle(&refusal) => {
-            let name = &node.partners.0[index].partner.name;
-            let text = format!(
-                "the members in {name} were not reached ({})",
-                refusal.reason()
-            );
-            Ok(Response::new(202).with_warning(node.identity.host(), &text))
+    match refusals.into_iter().min_by_key(|(text, _)| text.is_none()) {
+        Some((_, refusal)) if !reached => {
+            // The sender is told that it failed, so it must not cross later, even after a restart.
+            let withdrawal = node.change(|state, now| {
+                state.apply(now, vec![Change::Withdrawn(serial)]);
+                Ok::<_, Refusal>((vec![Change::Withdrawn(serial)], ()))
+            });
+            withdrawal.await?;
+            Err(refusal)
         }
-        _ => Ok(accepted),
+        Some((Some(text), _)) => Ok(Response::new(202).with_warning(node.identity.host(), &text)),
+        _ => Ok(response),
     }
 }
 
-/// As [`forward`], for a message in a session, whose pace no partner may set.
-pub(crate) fn forward_unawaited(
-    node: &Arc<Node>,
-    communication: &Arc<Communication>,
-    chosen: bool,
-) {
-    if node.partners.0.is_empty() {
-        return;
-    }
-    let (owner, communication) = (node.clone(), communication.clone());
-    let mut forwarding = Box::pin(async move {
-        let crossing = Crossing { chosen, file: None };
-        if let Err(refusal) = forward(&owner, &communication, crossing, Response::new(202)).await {
-            owner.metrics.refused(&refusal);
-        }
-    });
-    // The first poll sends it, so messages leave in the order of these calls.
-    if (&mut forwarding).now_or_never().is_none() {
-        node.spawn(forwarding);
-    }
-}
-
-/// Asks one partner, and stops waiting for the reports of those of `users` that it does not reach.
-async fn cross(
+/// Asks one partner, and stops waiting for the reports of those of its users that it does not reach.
+pub(super) async fn cross(
     node: &Node,
-    link: &Link,
+    partner: usize,
     communication: &Communication,
     crossing: &Crossing,
-    users: &[Id],
 ) -> Result<Response, Refusal> {
+    let link = &node.partners.0[partner];
     let outcome = async {
-        let body = request_body(link, communication, crossing, users).await?;
+        let body = request_body(node, partner, communication, crossing).await?;
         let response = link.ask(node, communication.kind.service(), &body).await?;
         if response.is_success() {
             Ok(response)
@@ -125,42 +98,33 @@ async fn cross(
         }
     }
     .await;
-    let reached = match &outcome {
-        Ok(response) => body_of(response).get::<ResourceList>().ok().flatten(),
-        Err(_) => Some(ResourceList::new([""; 0])),
-    };
-    if let Some(ResourceList { mut uris, .. }) = reached {
-        uris.sort();
-        let missed = users
-            .iter()
-            .filter(|user| !crate::directory::listed(&uris, user));
-        node.update(|state, _| state.excuse(communication.serial, missed));
-    }
+    let reached = outcome
+        .as_ref()
+        .map_or_else(|_| Reached::nobody(), Reached::in_answer);
+    reached.excuse_others(node, communication.serial, partner);
     outcome
 }
 
 /// TS 24.282 9.2.2.3.1: the sender's request, with `mcdata-calling-user-id` added.
-async fn request_body(
-    link: &Link,
+pub(super) async fn request_body(
+    node: &Node,
+    partner: usize,
     communication: &Communication,
     crossing: &Crossing,
-    users: &[Id],
 ) -> Result<Body, Refusal> {
     let downlink = communication.template.body();
-    let mut info: Info = downlink.get()?.unwrap_or_default();
-    info.request_uri = info.calling_group.take();
-    let mut body = Body::default().with(&info);
+    let info: Info = downlink.get()?.unwrap_or_default();
+    let mut body = Body::default().with(&node.read(|state| state.info_for_partner(info)));
     if crossing.chosen || communication.group.is_none() {
+        let users = node.read(|state| state.served_by(partner, &communication.recipients));
         body = body.with(&ResourceList::new(users.iter().map(Id::to_string)));
     }
-    let mut kinds = vec![mime::PAYLOAD, mime::MIKEY];
+    let mut kinds = vec![mime::PAYLOAD, mime::MIKEY, mime::LOCATION];
     match &crossing.file {
         None => kinds.push(mime::SIGNALLING),
         Some((id, signalling)) => {
-            let description = link.files.as_ref().ok_or(Warning::W179)?.share(*id).await?;
-            let description = serde_json::json!(description).to_string();
-            body.parts
-                .extend([signalling.clone(), Part::new(DESCRIPTION, description)]);
+            let description = share(node, partner, *id).await?;
+            body.parts.extend([signalling.clone(), description]);
         }
     }
     let relayed = |part: &Part| kinds.iter().any(|kind| part.is(kind));
@@ -176,8 +140,11 @@ pub(crate) async fn resolve_alias(node: &Node, contents: &Contents, refusal: Ref
     let question = || {
         let alias = Id::parse(contents.listed().ok()??.first()?)?;
         let index = node.read(|state| state.directory.partner_of(&alias))?;
+        let user = contents.caller(node).ok()?.user;
+        // Nothing is passed on to a third system.
+        node.read(|state| !state.is_foreign(&user)).then_some(())?;
         let mut info = Info::new(contents.info.request_type.clone()?);
-        info.calling_user = Some(contents.caller(node).ok()?.user.to_string());
+        info.calling_user = Some(user.to_string());
         info.call_to_alias = Some(true);
         let body = Body::default()
             .with(&info)
@@ -213,32 +180,4 @@ pub(crate) fn send_reports(
 ) {
     let body = (template.content_type.as_str(), template.render(user));
     node.partners.0[index].send(node, service, body, done);
-}
-
-fn body_of(response: &Response) -> Body {
-    let content_type = response.headers().content_type().unwrap_or_default();
-    Body::parse(content_type, response.body()).unwrap_or_default()
-}
-
-fn warning_in(response: &Response) -> Option<Warning> {
-    Warning::new(Warning::code_in(response.headers().get("Warning")?)?)
-}
-
-/// A failure travels back with its warning.
-fn refusal_in(link: &Link, response: &Response) -> Refusal {
-    let status = response.status();
-    match warning_in(response) {
-        Some(warning) if warning.status() == status => warning.into(),
-        _ => {
-            let why = response
-                .warning()
-                .unwrap_or_else(|| response.reason().into());
-            let status = if (400..700).contains(&status) {
-                status
-            } else {
-                502
-            };
-            link.refusal(status, &format!("refused: {why:.200}"))
-        }
-    }
 }

@@ -32,7 +32,7 @@ pub(crate) enum Carrier {
 impl Carrier {
     /// Whether the request itself can be put to a partner system.
     fn crosses(self) -> bool {
-        matches!(self, Self::Message | Self::HttpFile)
+        self != Self::Ip
     }
 
     pub(crate) fn kind(self) -> Kind {
@@ -150,7 +150,8 @@ impl State {
             info.organisation = self
                 .directory
                 .user(&admission.sender)
-                .and_then(|user| user.organisation.clone());
+                .map_or(&asked.organisation, |user| &user.organisation)
+                .clone();
         }
         admission.urgency = admission
             .marks
@@ -303,10 +304,12 @@ impl State {
             Warning::W120,
         )?;
 
-        let chosen = proposal
-            .listed
-            .map(|uris| chosen_members(group, uris))
-            .transpose()?;
+        let chosen = match proposal.listed {
+            Some(uris) if self.is_foreign(&caller.user) => {
+                self.chosen_by_partner(group, uris, carrier)
+            }
+            listed => listed.map(|uris| chosen_members(group, uris)).transpose()?,
+        };
         let mut audience = self.group_audience(
             &caller.user,
             id,

@@ -161,8 +161,15 @@ impl State {
                 set_fact(&mut self.away, user, (!groups.is_empty()).then_some(groups))
             }
             Record::Storing(user, storing) => set_fact(&mut self.storing, user, storing),
-            Record::Distress(user, true) => _ = self.distressed.insert(user),
-            Record::Distress(user, false) => _ = self.distressed.remove(&user),
+            Record::Distress(user, on) => {
+                let changed = match on {
+                    true => self.distressed.insert(user.clone()),
+                    false => self.distressed.remove(&user),
+                };
+                if changed {
+                    self.emit(Event::Distress(user));
+                }
+            }
             Record::Urgency(group, urgency) => {
                 set_fact(
                     &mut self.urgencies,

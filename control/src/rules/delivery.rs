@@ -126,6 +126,9 @@ impl State {
         let communication = entry.communication.clone();
         let held: Vec<_> = (0..entry.slots.len())
             .filter(|&index| entry.slots[index].stage == Stage::Held)
+            .filter(|&index| {
+                !self.awaits_crossing(&communication, &communication.recipients[index])
+            })
             .collect();
         for index in held {
             let user = &communication.recipients[index];
@@ -290,13 +293,13 @@ impl State {
         first: Option<&Announcing>,
     ) {
         let (serial, user) = (communication.serial, &communication.recipients[index]);
-        // A partner system gets one copy for all its users, and does their delivering.
-        if self.is_foreign(user) {
-            return self.set_stage(now, serial, index, user, Stage::Done);
-        }
         if now >= communication.expires {
             self.metrics.abandoned("expired");
             return self.set_stage(now, serial, index, user, Stage::Done);
+        }
+        // A partner system gets one copy for all its users, and does their delivering.
+        if self.is_foreign(user) {
+            return self.send_abroad(now, serial, user);
         }
         let Some(entry) = self.ledger.get_mut(serial) else {
             return;
@@ -470,7 +473,7 @@ impl State {
         communication
             .group
             .as_ref()
-            .is_some_and(|group| !self.directory.is_member(user, group))
+            .is_some_and(|group| !self.directory.is_member(user, group) && !self.is_foreign(user))
     }
 
     /// Takes the answer to [`Effect::Recall`]: what was found, or `None` if storage failed.

@@ -47,15 +47,6 @@ impl Marks {
         }
     }
 
-    /// A partner's request keeps the urgency that its own system granted. It raises no alert and
-    /// sets no state here, as cancellations do not cross.
-    fn of_partner(self) -> Self {
-        Self {
-            alert: false,
-            ..self
-        }
-    }
-
     /// What a request asks for (6.3.7.1.9).
     fn read(info: &Info) -> Result<Self, Refusal> {
         let on = |indicator: Option<bool>| indicator == Some(true);
@@ -85,7 +76,7 @@ pub(crate) struct Alert {
 }
 
 impl Alert {
-    fn new(notice: Option<Serial>, location: Option<&Part>) -> Self {
+    pub(super) fn new(notice: Option<Serial>, location: Option<&Part>) -> Self {
         let location = location.and_then(|part| String::from_utf8(part.data.to_vec()).ok());
         Self { notice, location }
     }
@@ -127,8 +118,9 @@ impl State {
         info: &Info,
     ) -> Result<(Marks, Vec<Change>), Refusal> {
         let mut marks = Marks::read(info)?;
+        // A partner's request keeps what its own system granted, and sets no state here.
         if self.is_foreign(&caller.user) {
-            return Ok((marks.of_partner(), Vec::new()));
+            return Ok((marks, Vec::new()));
         }
         match marks.urgency {
             Urgency::Normal => return Ok((marks, Vec::new())),
@@ -155,10 +147,12 @@ impl State {
         location: Option<&Part>,
     ) -> Result<(Marks, Vec<Change>), Refusal> {
         let mut marks = Marks::read(info)?;
-        if self.is_foreign(&caller.user) {
-            return Ok((marks.of_partner(), Vec::new()));
-        }
         let group = self.directory.groups.get(id).ok_or(Warning::W113)?;
+        if self.is_foreign(&caller.user) {
+            marks.alert &= group.alerts;
+            let alert = self.alert_with_request(marks, &caller.user, id, location);
+            return Ok((marks, alert.into_iter().collect()));
+        }
         let may = |right| self.directory.may(&caller.user, right);
         let mut changes = Vec::new();
         match marks.urgency {
@@ -182,17 +176,21 @@ impl State {
         if marks.alert && !(group.alerts && may(Right::Alert)) {
             (marks.alert, marks.altered) = (false, true);
         }
-        if marks.alert && !self.alerting(id).any(|user| *user == caller.user) {
-            changes.push(
-                Record::Alert(
-                    id.clone(),
-                    caller.user.clone(),
-                    Some(Alert::new(None, location)),
-                )
-                .into(),
-            );
-        }
+        changes.extend(self.alert_with_request(marks, &caller.user, id, location));
         Ok((marks, changes))
+    }
+
+    /// Records an alert that comes with a message or a session, unless the user has one.
+    fn alert_with_request(
+        &self,
+        marks: Marks,
+        user: &Id,
+        id: &Id,
+        location: Option<&Part>,
+    ) -> Option<Change> {
+        let alert = || Some(Alert::new(None, location));
+        (marks.alert && !self.alerting(id).any(|other| other == user))
+            .then(|| Record::Alert(id.clone(), user.clone(), alert()).into())
     }
 
     /// 16.2.3.1. An alert is accepted even with nobody to hear it: those who affiliate later will.
@@ -365,13 +363,13 @@ impl State {
     }
 
     /// Stops the delivery of a user's earlier alert, which must not arrive after what follows it.
-    fn superseded(&self, group: &Id, user: &Id) -> Option<Change> {
+    pub(super) fn superseded(&self, group: &Id, user: &Id) -> Option<Change> {
         Some(Change::Withdrawn(
             self.alerts.get(group)?.get(user)?.notice?,
         ))
     }
 
-    fn alert_info(&self, group: &Id, user: &Id) -> Info {
+    pub(super) fn alert_info(&self, group: &Id, user: &Id) -> Info {
         let mut info = Info::default();
         info.alert = Some(true);
         info.calling_user = Some(user.to_string());
@@ -392,12 +390,13 @@ impl State {
         template: Template,
         told: impl Fn(&Id) -> bool,
     ) -> (Serial, Change) {
-        let recipients = self
+        let mut recipients = self
             .registry
             .affiliated(group)
             .filter(|user| *user != sender && !told(user))
             .cloned()
             .collect();
+        self.add_alerted_partners(&mut recipients, group, &template);
         let mut notice = self.notice(now, Kind::Alert, sender, recipients, template);
         notice.group = Some(group.clone());
         notice.urgency = Urgency::Emergency;

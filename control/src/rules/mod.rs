@@ -12,10 +12,12 @@ mod audience;
 mod change;
 mod communication;
 mod congestion;
+mod crossing;
 mod delivery;
 mod emergency;
 mod ledger;
 mod logon;
+mod partner_alerts;
 mod partners;
 mod reconcile;
 mod registry;
@@ -72,6 +74,8 @@ pub(crate) enum Effect {
         template: Arc<Template>,
         ticket: Ticket,
     },
+    /// Send a communication to a partner system. The outcome goes to [`State::crossed`].
+    Forward(Arc<Communication>, usize),
     /// Read communications back from storage and pass them to [`State::handle_recalled`].
     Recall {
         serials: Vec<Serial>,
@@ -97,6 +101,8 @@ pub(crate) enum Event {
     Moved(DeviceId),
     /// A user's affiliations or aliases changed.
     Presence(Id),
+    /// A user entered or left the emergency state.
+    Distress(Id),
     /// A group's policy or emergency state changed, or the group was removed.
     Group(Id),
     /// The operator changed what the planner may choose.

@@ -1,12 +1,13 @@
 //! Recipients and senders whom a partner system serves.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
-use super::{Audience, State};
+use super::{Audience, Carrier, State};
+use crate::directory::Group;
 use crate::id::Id;
 
 impl State {
-    pub(super) fn is_foreign(&self, id: &str) -> bool {
+    pub(crate) fn is_foreign(&self, id: &str) -> bool {
         self.directory.partner_of(id).is_some()
     }
 
@@ -36,15 +37,32 @@ impl State {
         audience.present.sort();
     }
 
-    /// Those of `users` whom partners serve, by the partner's place in the configuration.
-    pub(crate) fn by_partner(&self, users: &[Id]) -> BTreeMap<usize, Vec<Id>> {
-        let mut found: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for user in users {
-            if let Some(index) = self.directory.partner_of(user) {
-                found.entry(index).or_default().push(user.clone());
-            }
-        }
-        found
+    /// The sorted members that a partner's request names. Its group may have some that ours lacks.
+    pub(super) fn chosen_by_partner(
+        &self,
+        group: &Group,
+        uris: &[String],
+        carrier: Carrier,
+    ) -> Option<Vec<Id>> {
+        let named = uris.iter().filter_map(|uri| Id::parse(uri));
+        let chosen: BTreeSet<_> = named.filter(|user| group.has(user)).collect();
+        let mut own = group.members.iter().filter(|user| !self.is_foreign(user));
+        // An offer that names every member here may be broadcast.
+        let for_all =
+            carrier == Carrier::HttpFile && own.all(|user| chosen.contains(user.as_str()));
+        (!for_all).then(|| chosen.into_iter().collect())
+    }
+
+    /// The partners that serve any of `users`, by their places in the configuration.
+    pub(crate) fn partners_of(&self, users: &[Id]) -> BTreeSet<usize> {
+        let partners = users.iter().map(|user| self.directory.partner_of(user));
+        partners.flatten().collect()
+    }
+
+    /// Those of `users` whom one partner serves.
+    pub(crate) fn served_by(&self, partner: usize, users: &[Id]) -> Vec<Id> {
+        let served = |user: &&Id| self.directory.partner_of(user) == Some(partner);
+        users.iter().filter(served).cloned().collect()
     }
 
     /// Whose allowance a request counts against. A partner's users share their system's, as it

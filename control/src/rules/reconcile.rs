@@ -49,7 +49,9 @@ impl State {
                 .map(|id| Record::Urgency(id.clone(), Urgency::Normal)),
         );
         for (group, alerts) in &self.alerts {
-            let orphans = alerts.keys().filter(|user| removed(group) || gone(user));
+            let orphans = alerts
+                .keys()
+                .filter(|user| removed(group) || !directory.knows(user));
             records.extend(orphans.map(|user| Record::Alert(group.clone(), user.clone(), None)));
         }
         records.extend(

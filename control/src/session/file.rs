@@ -22,6 +22,7 @@ use super::run::{Input, Session};
 use crate::fd::{self, Coverage, Ending, Transfer};
 use crate::id::Id;
 use crate::node::Node;
+use crate::partner;
 use crate::procedures::{Contents, deposit};
 use crate::refusal::Refusal;
 use crate::rules::{Admission, Communication, Content, Disposition, Start};
@@ -44,6 +45,9 @@ pub(super) enum Step {
 pub(super) struct Spool {
     pub(super) offer: Arc<Communication>,
     signalling: FdSignalling,
+    /// The signalling as partners get it: whether a download is mandatory for being small or
+    /// broadcast is each system's own decision.
+    for_partner: Part,
     pub(super) metadata: FileMetadata,
     size_limit: u64,
     /// The offer's mcdata-info and parts, as the store's file is offered later.
@@ -90,10 +94,18 @@ impl Spool {
         file = metadata.name.iter().fold(file, NewFile::name);
         file = metadata.media_type.iter().fold(file, NewFile::content_type);
         file = metadata.size.into_iter().fold(file, NewFile::size);
-        let upload = store
-            .create(metadata.sha256.into_iter().fold(file, NewFile::sha256))
-            .await
-            .map_err(store_refusal)?;
+        file = metadata.sha256.into_iter().fold(file, NewFile::sha256);
+        let upload = match node.read(|state| state.directory.partner_of(&admission.sender)) {
+            Some(partner) => partner::create_copy(node, partner, &signalling, file).await?,
+            None => store.create(file).await,
+        };
+        let upload = upload.map_err(store_refusal)?;
+        signalling.payloads = vec![Payload::file_url(&upload.url())?];
+        let until = fd::available_until(node, &signalling);
+        signalling.metadata.get_or_insert_with(|| metadata.clone());
+        let mut abroad = signalling.clone();
+        abroad.metadata.get_or_insert_default().available_until = Some(until.seconds());
+        let for_partner = Part::new(mime::SIGNALLING, Message::Fd(abroad).try_encode()?);
 
         let large = metadata
             .size
@@ -108,9 +120,6 @@ impl Spool {
             || metadata
                 .size
                 .is_some_and(|size| fd::is_small(node, &admission, size));
-        signalling.payloads = vec![Payload::file_url(&upload.url())?];
-        let until = fd::available_until(node, &signalling);
-        signalling.metadata.get_or_insert_with(|| metadata.clone());
         let mut parts = contents.relayed_parts();
         parts.retain(|part| !part.is(mime::SIGNALLING) && !part.is(mime::PAYLOAD));
         parts.insert(
@@ -145,6 +154,7 @@ impl Spool {
         Ok(Self {
             offer,
             signalling,
+            for_partner,
             metadata,
             size_limit,
             stored_form,
@@ -162,6 +172,15 @@ impl Spool {
     /// What an invitation carries. Unlike the standard's, its signalling part names the file's URL.
     pub(super) fn parts(&self) -> Vec<Part> {
         self.stored_form.1.clone()
+    }
+
+    pub(super) fn parts_for_partner(&self) -> Vec<Part> {
+        let others = self.stored_form.1.iter().skip(1);
+        [&self.for_partner]
+            .into_iter()
+            .chain(others)
+            .cloned()
+            .collect()
     }
 
     /// Only the session's first message is the file that was admitted.
@@ -212,6 +231,9 @@ impl Spool {
                 .map_err(status)?;
             store
                 .keep_until(file.id, self.offer.expires.to_system())
+                .await
+                .map_err(status)?;
+            partner::share_with_all(node, &self.offer.recipients, file.id)
                 .await
                 .map_err(status)?;
             deposit(node, &self.offer, &self.deposits, Some(file.id))
@@ -307,6 +329,8 @@ impl Session {
             }
             Ok(()) if spool.file.is_some() => {
                 receipt.accept();
+                let (serial, name) = (spool.offer.serial, spool.name.clone().unwrap_or_default());
+                self.consign_file(serial, &name);
                 let relay = self.relay.clone();
                 self.wait(async move {
                     relay.flush().await;

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use mbcast_engine::LegId;
 use mbcast_signalling::{Body, Direction, FdDisposition, MsrpSdp, Part, Setup, Warning};
-use mbcast_sip::{Dialog, Method, Response, Transport};
+use mbcast_sip::{Dialog, Headers, Method, Response, Transport};
 
 use super::SESSION_SECONDS;
+use super::priority::prioritise;
 use super::run::{Input, Session};
 use crate::refusal::Refusal;
 use crate::rules::{Carrier, DeviceId, Target, Template};
@@ -14,7 +16,42 @@ use crate::rules::{Carrier, DeviceId, Target, Template};
 /// How long an invitation may ring. TDU2 gives a user 60 s to decide.
 pub(crate) const RINGING: Duration = Duration::from_secs(64);
 
+/// Whether the answer to our INVITE makes us the one who refreshes the session.
+pub(crate) fn leaves_refreshing(answer: &Headers) -> bool {
+    let timer = answer.get("Session-Expires");
+    timer.is_some_and(|value| value.contains("uac"))
+}
+
+/// RFC 4028 7.4. A refresh that fails ends the dialog.
+pub(crate) async fn keep_refreshing(dialog: Dialog, seconds: u32) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(seconds.into()) / 2).await;
+        let update = (dialog.request(Method::Update))
+            .with_header("Supported", "timer")
+            .with_header("Session-Expires", format!("{seconds};refresher=uac"));
+        if dialog.send(update).await.is_err() {
+            return;
+        }
+    }
+}
+
 impl Session {
+    /// What makes the SDP offer for a leg, from its path.
+    pub(super) fn describer(&self, setup: Setup) -> impl Fn(&str) -> MsrpSdp + use<> {
+        let direction = if self.carrier == Carrier::Session {
+            Direction::SendRecv
+        } else {
+            Direction::SendOnly
+        };
+        let file = (self.spool.as_ref())
+            .map(|spool| (spool.metadata.clone(), spool.offer.serial.to_string()));
+        move |path| {
+            let mut offer = MsrpSdp::new(path, direction, setup);
+            (offer.file, offer.file_transfer_id) = file.clone().unzip();
+            offer
+        }
+    }
+
     pub(super) fn invite_all(&mut self) {
         let users = match &self.spool {
             Some(_) if self.is_handed_on() => return,
@@ -48,25 +85,16 @@ impl Session {
         else {
             return;
         };
-        let direction = if self.carrier == Carrier::Session {
-            Direction::SendRecv
-        } else {
-            Direction::SendOnly
+        let offer = self.describer(Setup::ActPass);
+        let mut add = |secure| {
+            self.add_member(
+                device,
+                target.user.clone(),
+                Some(&target.flow),
+                secure,
+                &offer,
+            )
         };
-        let file = self
-            .spool
-            .as_ref()
-            .map(|spool| (spool.metadata.clone(), spool.offer.serial));
-        let offer = |path: &str| {
-            let mut offer = MsrpSdp::new(path, direction, Setup::ActPass);
-            (offer.file, offer.file_transfer_id) = file
-                .clone()
-                .map(|(metadata, serial)| (metadata, serial.to_string()))
-                .unzip();
-            offer
-        };
-        let mut add =
-            |secure| self.add_member(device, target.user.clone(), &target.flow, secure, offer);
         // The engine may have no TLS listener.
         let secure = (target.flow.transport() == Transport::Tls)
             .then(|| add(true).ok())
@@ -103,10 +131,10 @@ impl Session {
         )
         .with_header("Supported", "timer")
         .with_header("Session-Expires", SESSION_SECONDS);
-        let inviting = self
-            .node
-            .endpoint
-            .invite(self.prioritise(request, false), &target.flow);
+        let inviting = self.node.endpoint.invite(
+            prioritise(&self.node, request, self.urgency, false),
+            &target.flow,
+        );
         self.wait_for(leg, async move {
             let answer = tokio::time::timeout(RINGING, inviting).await;
             Some(Input::Answered(
@@ -121,22 +149,14 @@ impl Session {
         leg: LegId,
         answer: Result<(Dialog, Response), mbcast_sip::Error>,
     ) {
-        let Some(member) = self.members.get_mut(&leg) else {
+        if !self.members.contains_key(&leg) {
             return;
-        };
+        }
         let (dialog, response) = match answer {
             Ok(accepted) => accepted,
             Err(error) => return self.handle_refusal(leg, &error),
         };
-        member.dialog = Some(dialog);
-        let ours = response
-            .headers()
-            .get("Session-Expires")
-            .is_some_and(|value| value.contains("uac"));
-        if let Some(seconds) = member.refresh(response.headers()).filter(|_| ours) {
-            member.lapses = None;
-            self.keep_refreshing(leg, seconds);
-        }
+        self.take_dialog(leg, dialog, &response);
         let body = Body::parse(
             response.headers().content_type().unwrap_or_default(),
             response.body(),
@@ -153,27 +173,20 @@ impl Session {
         self.await_request(leg);
     }
 
-    /// RFC 4028 7.4, for a member who leaves refreshing to us. A refresh that fails ends the dialog.
-    fn keep_refreshing(&self, leg: LegId, seconds: u32) {
-        let Some(dialog) = self
-            .members
-            .get(&leg)
-            .and_then(|member| member.dialog.clone())
-        else {
+    /// Keeps the dialog that a member's 200 makes, and starts its session timer.
+    pub(super) fn take_dialog(&mut self, leg: LegId, dialog: Dialog, response: &Response) {
+        let Some(member) = self.members.get_mut(&leg) else {
             return;
         };
-        self.wait_for(leg, async move {
-            loop {
-                tokio::time::sleep(Duration::from_secs(seconds.into()) / 2).await;
-                let update = dialog
-                    .request(Method::Update)
-                    .with_header("Supported", "timer");
-                dialog
-                    .send(update.with_header("Session-Expires", format!("{seconds};refresher=uac")))
-                    .await
-                    .ok()?;
-            }
-        });
+        member.dialog = Some(dialog.clone());
+        let headers = response.headers();
+        if let Some(seconds) = member
+            .refresh(headers)
+            .filter(|_| leaves_refreshing(headers))
+        {
+            member.lapses = None;
+            self.wait_for(leg, keep_refreshing(dialog, seconds).map(|()| None));
+        }
     }
 
     fn handle_refusal(&mut self, leg: LegId, error: &mbcast_sip::Error) {

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::run::{Input, Session};
+use super::trunk::NO_DEVICE;
 use crate::directory::{Support, listed};
 use crate::id::Id;
 use crate::node::Node;
@@ -28,8 +29,8 @@ pub(super) struct Member {
     pub(super) leg: Arc<Leg>,
     /// Our side's description, which a refresh repeats.
     pub(super) sdp: MsrpSdp,
-    /// The next SIP hop.
-    peer: IpAddr,
+    /// The next SIP hop. `None` for a partner's server.
+    peer: Option<IpAddr>,
     /// Whether SIP reaches it over TLS.
     pub(super) confidential: bool,
     /// `None` until the INVITE is answered.
@@ -73,7 +74,12 @@ pub(super) fn check_offer(node: &Node, request: &Incoming, offer: &MsrpSdp) -> R
             "the server will not connect to that MSRP path: offer a=setup:actpass",
         ));
     }
-    match session_seconds(request.headers()) {
+    check_session_timer(request.headers())
+}
+
+/// RFC 4028 9.
+pub(crate) fn check_session_timer(headers: &Headers) -> Result<(), Refusal> {
+    match session_seconds(headers) {
         Some(seconds) if seconds < MIN_SESSION_SECONDS => {
             Err(Refusal::new(422, "").with_header("Min-SE", MIN_SESSION_SECONDS))
         }
@@ -92,6 +98,11 @@ pub(crate) fn session_seconds(headers: &Headers) -> Option<u32> {
 }
 
 impl Member {
+    /// Whether it is a partner's server.
+    pub(super) fn is_trunk(&self) -> bool {
+        self.peer.is_none()
+    }
+
     /// Starts the session timer anew if the member's request or answer asks for one (RFC 4028).
     pub(super) fn refresh(&mut self, headers: &Headers) -> Option<u32> {
         let seconds = session_seconds(headers).map(|seconds| seconds.max(MIN_SESSION_SECONDS));
@@ -143,6 +154,12 @@ impl Session {
 
     /// Whether a device may be in the session.
     pub(super) fn admits(&self, state: &State, id: DeviceId) -> bool {
+        if id == NO_DEVICE {
+            return self.group.as_ref().is_none_or(|id| {
+                let group = state.directory.groups.get(id);
+                group.is_some_and(|group| !group.disabled && group.has(&self.initiator.user))
+            });
+        }
         state.registry.get(id).is_some_and(|device| {
             let user = &device.binding.user;
             let usable = |id: &Id| {
@@ -164,6 +181,7 @@ impl Session {
     fn is_screened(&self, state: &State, user: &Id) -> bool {
         // A file is held against the rules once, when its recipients are chosen.
         self.spool.is_none()
+            && state.directory.users.contains_key(user)
             && self
                 .group
                 .as_ref()
@@ -171,8 +189,11 @@ impl Session {
     }
 
     /// The largest message that a user may send in the session, if any.
-    fn send_limit(&self, state: &State, user: &Id) -> Option<u64> {
+    pub(super) fn send_limit(&self, state: &State, user: &Id) -> Option<u64> {
         let Some(group) = &self.group else {
+            if state.is_foreign(user) {
+                return Some(state.config.limits.sds_bytes);
+            }
             return Some(
                 state
                     .directory
@@ -189,18 +210,19 @@ impl Session {
         Some(state.group_size_limit(group, user, Kind::Sds))
     }
 
+    /// `signalling` is the way to a device, and `None` for a partner's server.
     pub(super) fn add_member(
         &mut self,
         device: DeviceId,
         user: Id,
-        signalling: &Flow,
+        signalling: Option<&Flow>,
         secure: bool,
         sdp: impl FnOnce(&str) -> MsrpSdp,
     ) -> Result<LegId, Refusal> {
         let (screened, limit) = self.node.read(|state| {
             (
                 self.is_screened(state, &user),
-                self.send_limit(state, &user),
+                signalling.and(self.send_limit(state, &user)),
             )
         });
         // A member who may not send still reports in band, so its leg stays open both ways.
@@ -209,8 +231,10 @@ impl Session {
             _ if device == self.initiator.device => LegDirection::SendOnly,
             _ => LegDirection::RecvOnly,
         };
+        // A partner is sent each message once it is stored, and a file while it arrives.
+        let unicast = !screened && (signalling.is_some() || self.spool.is_some());
         let config = |secure| {
-            let config = LegConfig::new(direction).unicast(!screened).tls(secure);
+            let config = LegConfig::new(direction).unicast(unicast).tls(secure);
             match &self.node.config.msrp_host {
                 Some(host) => config.host(host),
                 None => config,
@@ -229,8 +253,8 @@ impl Session {
             user,
             sdp: sdp(leg.path()),
             leg: Arc::new(leg),
-            peer: signalling.remote().ip(),
-            confidential: signalling.transport() == Transport::Tls,
+            peer: signalling.map(|flow| flow.remote().ip()),
+            confidential: signalling.is_some_and(|flow| flow.transport() == Transport::Tls),
             dialog: None,
             connected: false,
             listening: false,
@@ -244,8 +268,10 @@ impl Session {
             gone,
         };
         self.members.insert(id, member);
-        self.legs.insert(device, id);
-        if !matches!(direction, LegDirection::SendOnly) {
+        if signalling.is_some() || device == self.initiator.device {
+            self.legs.insert(device, id);
+        }
+        if signalling.is_some() && !matches!(direction, LegDirection::SendOnly) {
             self.mapping.iter().for_each(|mapping| mapping.add(device));
         }
         Ok(id)
@@ -256,6 +282,10 @@ impl Session {
         request: &Incoming,
         offer: MsrpSdp,
     ) -> Result<LegId, Refusal> {
+        let user = &self.initiator.user;
+        if let Some(partner) = self.node.read(|state| state.directory.partner_of(user)) {
+            return self.add_calling_partner(partner, request, &offer);
+        }
         let dials = offer.setup == Some(Setup::Passive);
         let secure = msrp::Uri::parse(&offer.path).is_some_and(|uri| uri.secure);
         let answer =
@@ -263,7 +293,7 @@ impl Session {
         let leg = self.add_member(
             self.initiator.device,
             self.initiator.user.clone(),
-            &request.flow(),
+            Some(&request.flow()),
             secure,
             answer,
         )?;
@@ -278,7 +308,8 @@ impl Session {
 
     pub(super) fn dial(&self, leg: LegId, path: &str) -> bool {
         self.members.get(&leg).is_some_and(|member| {
-            dial_address(&self.node, member.peer, path)
+            (member.peer)
+                .and_then(|peer| dial_address(&self.node, peer, path))
                 .is_some_and(|to| member.leg.connect(to, path).is_ok())
         })
     }
@@ -303,10 +334,17 @@ impl Session {
         {
             response = response.with_header("Warning", warning.header(host));
         }
-        match request.accept(response) {
-            Ok(dialog) => member.dialog = Some(dialog),
-            Err(_) => return self.end("SIP;cause=487;text=\"cancelled\"", false),
+        if let Some(text) = &self.trunks.shortfall {
+            response = response.with_warning(host, text);
         }
+        if member.is_trunk() {
+            response = self.answer_partner(leg, response);
+        }
+        match (request.accept(response), self.members.get_mut(&leg)) {
+            (Ok(dialog), Some(member)) => member.dialog = Some(dialog),
+            _ => return self.end("SIP;cause=487;text=\"cancelled\"", false),
+        }
+        self.tell_partners();
         self.tell_altered(leg, self.marks);
         self.await_request(leg);
         self.start_time_limit();
@@ -359,7 +397,10 @@ impl Session {
         };
         member.connected = true;
         // TS 23.282 7.12.2: where the SIP came through a core, its proxy asks for the resources.
-        if !self.node.config.trusts(member.peer) {
+        if member
+            .peer
+            .is_some_and(|peer| !self.node.config.trusts(peer))
+        {
             let upload = member.device == self.initiator.device;
             let traffic = match self.carrier {
                 Carrier::MediaFile => Traffic::MediaFile { upload },
@@ -423,7 +464,9 @@ impl Session {
             };
             if !self.node.read(stays) {
                 self.leave(leg, Some("SIP;cause=403;text=\"no longer entitled\""));
-            } else if let Some(user) = self.members.get(&leg).map(|member| member.user.clone()) {
+            } else if let Some(member) = self.members.get(&leg).filter(|member| !member.is_trunk())
+            {
+                let user = member.user.clone();
                 let limit = self.node.read(|state| self.send_limit(state, &user));
                 self.media
                     .expect_from(leg, limit.map(|limit| (user, limit)));
@@ -439,12 +482,12 @@ impl Session {
         self.mapping
             .iter()
             .for_each(|mapping| mapping.remove(member.device));
-        member.send(Method::Bye, |bye| {
-            bye.with_header(
-                "Reason",
-                reason.unwrap_or("SIP;cause=480;text=\"media lost\""),
-            )
-        });
+        let reason = reason.unwrap_or("SIP;cause=480;text=\"media lost\"");
+        self.trunks.dismiss(leg, reason);
+        // A partner that we invited gets its BYE from the courier, after all that it is owed.
+        if !member.is_trunk() || member.device == self.initiator.device {
+            member.send(Method::Bye, |bye| bye.with_header("Reason", reason));
+        }
         Some(member)
     }
 

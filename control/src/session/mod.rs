@@ -10,6 +10,7 @@ mod priority;
 mod release;
 mod run;
 mod sds;
+mod trunk;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -19,10 +20,14 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc};
 
-pub(crate) use invitation::RINGING;
-pub(crate) use member::{MIN_SESSION_SECONDS, SESSION_SECONDS, session_seconds};
+pub(crate) use invitation::{RINGING, keep_refreshing, leaves_refreshing};
+pub(crate) use member::{
+    MIN_SESSION_SECONDS, SESSION_SECONDS, check_session_timer, session_seconds,
+};
 pub(crate) use open::invite;
+pub(crate) use priority::{check_resource_priority, prioritise};
 use run::Input;
+pub(crate) use sds::slow_transfer;
 
 use crate::id::Id;
 use crate::node::Node;
@@ -141,6 +146,13 @@ impl Sessions {
                 self.review(group, Some(*device))
             }
             Event::Group(group) => self.review(group, None),
+            Event::Distress(user) => {
+                let table = self.table.lock();
+                let started = |live: &&Live| *live.status.initiator == **user;
+                for live in table.live.values().filter(started) {
+                    let _ = live.inbox.send(Input::Review(None));
+                }
+            }
             Event::Reachable(device) => {
                 let groups = node.read(|state| {
                     state

@@ -45,7 +45,10 @@ pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Conten
     };
     match prepared.await {
         Ok((session, offer)) => drop(node.tasks.spawn(session.run(request, offer))),
-        Err(refusal) => node.answer(request, Err(refusal)),
+        Err(refusal) => {
+            let refusal = crate::partner::resolve_alias(node, &contents, refusal).await;
+            node.answer(request, Err(refusal));
+        }
     }
 }
 
@@ -247,7 +250,7 @@ async fn build(
         connected: 0,
         listening: 0,
     };
-    node.sessions.insert(&parties, inbox, status);
+    node.sessions.insert(&parties, inbox.clone(), status);
     node.metrics.sessions.inc();
     let session = Session {
         node: node.clone(),
@@ -269,6 +272,8 @@ async fn build(
         members: HashMap::new(),
         legs: HashMap::new(),
         declined: HashSet::new(),
+        trunks: Default::default(),
+        inbox,
         inputs,
         steps: Default::default(),
         opening: None,

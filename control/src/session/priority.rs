@@ -21,7 +21,7 @@ impl From<Urgency> for Priority {
 }
 
 /// A raised `Resource-Priority` needs the indicator or the state that goes with it.
-pub(super) fn check_resource_priority(
+pub(crate) fn check_resource_priority(
     node: &Node,
     request: &Request,
     granted: Urgency,
@@ -48,17 +48,50 @@ pub(super) fn check_resource_priority(
     Ok(())
 }
 
+/// Adds `Resource-Priority`. The normal value is only sent to say that a raised one is over.
+pub(crate) fn prioritise(
+    node: &Node,
+    request: Request,
+    urgency: Urgency,
+    changed: bool,
+) -> Request {
+    let values = &node.config.resource_priority;
+    let value = match urgency {
+        Urgency::Emergency => &values.emergency,
+        Urgency::ImminentPeril => &values.imminent_peril,
+        Urgency::Normal if changed => &values.normal,
+        Urgency::Normal => return request,
+    };
+    request.with_header("Resource-Priority", value)
+}
+
+/// Sets the indicators that tell of a change of priority.
+pub(super) fn indicate(info: &mut Info, before: Urgency, after: Urgency) {
+    for (urgency, on) in [(before, false), (after, true)] {
+        match urgency {
+            Urgency::Normal => {}
+            Urgency::ImminentPeril => info.imminent_peril = Some(on),
+            Urgency::Emergency => info.emergency = Some(on),
+        }
+    }
+}
+
 impl Session {
-    /// Gives the relay, its bearer and its legs the priority that the group, or the session itself, now has.
-    pub(super) fn follow_urgency(&mut self) {
+    /// The priority that this system gives the session, whatever a partner does.
+    pub(super) fn own_urgency(&self) -> Urgency {
         let standing = self
             .node
             .read(|state| state.urgency_of(&self.initiator.user, self.group.as_ref()));
-        self.urgency = if self.group.is_some() {
-            standing
-        } else {
-            standing.max(self.marks.urgency)
-        };
+        match self.group {
+            Some(_) => standing,
+            None => standing.max(self.marks.urgency),
+        }
+    }
+
+    /// Gives the relay, its bearer and its legs the priority that the group, or the session itself, now has.
+    pub(super) fn follow_urgency(&mut self) {
+        self.urgency = self.own_urgency().max(self.trunks.urgency());
+        self.tell_partners();
         if self.urgency == Urgency::Normal {
             (self.info.emergency, self.info.alert) = (None, None);
         }
@@ -78,19 +111,6 @@ impl Session {
             .values()
             .filter_map(|member| member.claim.as_ref());
         claims.for_each(|claim| claim.set_urgency(&self.node, self.urgency));
-    }
-
-    /// Adds `Resource-Priority`. The normal value is only sent to say that a raised one is over.
-    pub(super) fn prioritise(&self, request: Request, changed: bool) -> Request {
-        let values = &self.node.config.resource_priority;
-        match self.urgency {
-            Urgency::Emergency => request.with_header("Resource-Priority", &values.emergency),
-            Urgency::ImminentPeril => {
-                request.with_header("Resource-Priority", &values.imminent_peril)
-            }
-            Urgency::Normal if changed => request.with_header("Resource-Priority", &values.normal),
-            Urgency::Normal => request,
-        }
     }
 
     /// After a 200 with warning 149, says what was in fact granted (6.3.7.1.10).
@@ -121,13 +141,11 @@ impl Session {
             .map_err(|error| Refusal::new(488, error.to_string()))?;
         let asked: Info = body.get()?.unwrap_or_default();
         let mut marks = Marks::default();
-        if asked
-            .emergency
-            .or(asked.imminent_peril)
-            .or(asked.alert)
-            .is_some()
-        {
-            let member = self.members.get(&leg).ok_or_else(gone)?;
+        let indicated = asked.emergency.or(asked.imminent_peril).or(asked.alert);
+        let member = self.members.get(&leg).ok_or_else(gone)?;
+        if indicated.is_some() && member.is_trunk() {
+            self.follow_partner(leg, &asked);
+        } else if indicated.is_some() {
             let caller = Caller {
                 user: member.user.clone(),
                 device: member.device,
@@ -200,17 +218,22 @@ impl Session {
         self.marks = marks;
         marks.write(&mut self.info);
         self.follow_urgency();
-        for (_, member) in self.members.iter().filter(|(other, _)| **other != leg) {
-            let template = Template::new(
-                told.clone(),
-                std::iter::once(Part::of(&member.sdp)).chain(location.cloned()),
-            );
-            let body = template.render(&member.user);
+        self.tell_members(leg, &told, location);
+        Ok(marks)
+    }
+
+    /// Tells the devices in the session, but for the one on `except`, of a change by re-INVITE.
+    pub(super) fn tell_members(&self, except: LegId, told: &Info, location: Option<&Part>) {
+        for (leg, member) in &self.members {
+            if *leg == except || member.is_trunk() {
+                continue;
+            }
+            let parts = std::iter::once(Part::of(&member.sdp)).chain(location.cloned());
+            let template = Template::new(told.clone(), parts);
             member.send(Method::Invite, |request| {
-                self.prioritise(request, true)
-                    .with_body(&template.content_type, body)
+                prioritise(&self.node, request, self.urgency, true)
+                    .with_body(&template.content_type, template.render(&member.user))
             });
         }
-        Ok(marks)
     }
 }

@@ -12,14 +12,17 @@ use mbcast_signalling::{Info, MsrpSdp, Part, Warning};
 use mbcast_sip::{Dialog, Incoming, Method, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use super::Inbox;
 use super::file::{self, Spool};
 use super::keys::Keys;
 use super::member::Member;
 use super::release::{Deadline, Release};
 use super::sds::{Messages, Step};
+use super::trunk::Trunks;
 use crate::id::Id;
 use crate::mbms::Mapping;
 use crate::node::Node;
+use crate::partner::News;
 use crate::refusal::Refusal;
 use crate::rules::{Caller, Carrier, DeviceId, Marks, Urgency};
 
@@ -44,6 +47,7 @@ pub(super) enum Input {
     Deadline(Deadline),
     /// A member was granted other indicators than it asked for, and has had its 200.
     Altered(LegId, Marks),
+    Trunk(LegId, News),
     Sds(Step),
     File(file::Step),
     /// Is dropped once the inputs before it have been handled.
@@ -93,6 +97,8 @@ pub(super) struct Session {
     pub(super) legs: HashMap<DeviceId, LegId>,
     /// Users who turned the invitation down or left, and so are owed nothing.
     pub(super) declined: HashSet<Id>,
+    pub(super) trunks: Trunks,
+    pub(super) inbox: Inbox,
     pub(super) inputs: mpsc::UnboundedReceiver<Input>,
     /// Everything that the session waits for. None of it needs a task of its own.
     pub(super) steps: FuturesUnordered<BoxFuture<'static, Option<Input>>>,
@@ -156,6 +162,7 @@ impl Session {
             }
         }
         self.invite_all();
+        self.invite_partners();
         self.after(self.node.config.timers.invite, Input::Impatient);
         self.follow_urgency();
         self.mapping.iter().for_each(Mapping::settle);
@@ -164,6 +171,7 @@ impl Session {
 
     async fn handle(&mut self, input: Input) {
         match input {
+            Input::Media(event) if self.trunks.follow(&event) => return,
             Input::Media(event) => match event.kind {
                 EventKind::Connected { peer, .. } => self.handle_connected(event.leg, peer),
                 EventKind::Closed { .. } => self.handle_disconnected(event.leg),
@@ -185,6 +193,7 @@ impl Session {
             Input::Release { notice } => self.release_by_server("released by the operator", notice),
             Input::Deadline(deadline) => self.handle_deadline(deadline),
             Input::Altered(leg, marks) => self.tell_altered(leg, marks),
+            Input::Trunk(leg, news) => self.handle_news(leg, news),
             Input::Sds(step) => return self.handle_sds_step(step),
             Input::File(step) => return self.handle_file_step(step),
             Input::Marker(marker) => return drop(marker),
@@ -198,7 +207,7 @@ impl Session {
             |is: fn(&Member) -> bool| self.members.values().filter(|member| is(member)).count();
         self.node.sessions.set_counts(
             &self.id,
-            count(|member| member.connected),
+            count(|member| member.connected && !member.is_trunk()),
             count(|member| member.listening),
         );
     }
@@ -220,7 +229,8 @@ impl Session {
                     .map(|member| member.user.clone())
                     .filter(|user| legs_of(user) == 1);
                 self.declined.extend(last);
-                return self.leave(leg, reason.as_deref());
+                self.leave(leg, reason.as_deref());
+                return self.trunks.note_bye(leg);
             }
             Method::Info => self.handle_info(leg, &request),
             Method::Invite | Method::Update => self.handle_modification(leg, &request).await,
@@ -247,10 +257,17 @@ impl Session {
                     .as_ref()
                     .is_some_and(|map| map.reaches(member.device))
         };
-        let accepted = invited().any(|member| member.dialog.is_some());
-        let settled =
-            invited().all(|member| member.connected && member.dialog.is_some() && !awaited(member));
-        if !(settled || (accepted && opening.impatient)) {
+        let takes =
+            |member: &&Member| member.dialog.is_some() && (member.connected || !member.is_trunk());
+        let takers = || invited().filter(takes);
+        let accepted = takers().next().is_some();
+        let taken = takers().any(|member| !self.trunks.defers(member.leg.id()));
+        // Short data is kept for a partner, so where users here take it, nobody waits for one.
+        let at_home = self.spool.is_none() && takers().any(|member| !member.is_trunk());
+        let settled = invited()
+            .filter(|member| !(at_home && member.is_trunk()))
+            .all(|member| member.connected && member.dialog.is_some() && !awaited(member));
+        if !(settled || ((accepted || self.is_handed_on()) && opening.impatient)) {
             return;
         }
         let Some(Opening {
@@ -264,15 +281,14 @@ impl Session {
         };
         // What nobody takes just now still waits for its recipients, unless all declined.
         let owed = match &self.spool {
-            Some(spool) => spool
-                .offer
-                .recipients
-                .iter()
-                .any(|user| !self.declined.contains(user)),
+            Some(spool) => self.node.read(|state| {
+                let mut users = spool.offer.recipients.iter();
+                users.any(|user| !self.declined.contains(user) && !state.is_foreign(user))
+            }),
             None => !self.audience(&self.initiator.user, &[]).is_empty(),
         };
         if accepted || (owed && (self.group.is_some() || self.carrier != Carrier::Session)) {
-            self.accept_caller(leg, request, !accepted && !self.is_handed_on());
+            self.accept_caller(leg, request, !taken && !self.is_handed_on());
         } else {
             self.node.answer(
                 request,
@@ -332,6 +348,7 @@ impl Session {
         if let Some(spool) = self.spool.take() {
             spool.hand_over(&self.node).await;
         }
+        self.see_off().await;
     }
 
     /// Whether the file goes to an MBMS user service, and not through this session.

@@ -27,6 +27,11 @@ const ENVELOPE_BYTES: u64 = 4096;
 const LEG_PATIENCE: Duration = Duration::from_secs(2);
 const SLOW_BYTES_PER_SECOND: f64 = 50_000.0;
 
+/// How long a slow link takes over this many bytes.
+pub(crate) fn slow_transfer(bytes: usize) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / SLOW_BYTES_PER_SECOND)
+}
+
 /// What happens next to a message, which its MSRP Message-ID names.
 pub(super) enum Step {
     /// It is stored, or could not be.
@@ -154,11 +159,8 @@ impl Session {
         forwarded: bool,
         receipt: &mut Option<Receipt>,
     ) -> Result<(), Refusal> {
-        let user = self
-            .members
-            .get(&leg)
-            .map(|member| member.user.clone())
-            .ok_or(Warning::W120)?;
+        let member = self.members.get(&leg).ok_or(Warning::W120)?;
+        let (mut user, from_partner) = (member.user.clone(), member.is_trunk());
         let body = Body::parse(&chunk.content_type, &chunk.body)?;
         let signalling = body
             .part(mime::SIGNALLING)
@@ -167,24 +169,26 @@ impl Session {
         let mut signalling = signalling.ok_or(Warning::W199)?;
         let (ids, wants_reports) = match Message::decode(&signalling.data)? {
             Message::Sds(sds) => {
+                if from_partner {
+                    user = self.vouched_sender(leg, sds.sender.as_deref())?;
+                }
                 if sds.sender.as_deref() != Some(&user) {
                     signalling.data = mbcast_signalling::set_sender(&signalling.data, &user)?;
                 }
                 (Some(sds.ids), sds.disposition.is_some())
             }
-            Message::Protected(_) => (None, false),
+            Message::Protected(_) if !from_partner || self.has_one_sender() => (None, false),
+            _ if from_partner => return Err(Warning::W180.into()),
             notification => {
                 self.take_notification(user, notification, signalling.data, receipt.take());
                 return Ok(());
             }
         };
-        let limit = self
-            .media
-            .senders
-            .read()
-            .get(&leg)
-            .map(|(_, limit)| *limit)
-            .ok_or(Warning::W201)?;
+        let limit = match from_partner {
+            true => self.node.read(|state| self.send_limit(state, &user)),
+            false => (self.media.senders.read().get(&leg)).map(|(_, limit)| *limit),
+        };
+        let limit = limit.ok_or(Warning::W201)?;
         let Some(payload) = body.part(mime::PAYLOAD) else {
             self.media.halves.insert(leg, signalling);
             receipt.take().into_iter().for_each(Receipt::accept);
@@ -249,12 +253,7 @@ impl Session {
         receipt: Option<Receipt>,
     ) {
         let mut audience = self.audience(&sender, kinds);
-        if let Some(group) = &self.group {
-            let chosen = self.chosen.as_deref();
-            self.node
-                .read(|state| state.add_foreign_members(&mut audience, &sender, group, chosen));
-        }
-        let chosen = self.chosen.is_some();
+        self.add_foreign(&mut audience, &sender);
         let deposits = std::mem::take(&mut audience.deposits);
         let mut info = if sender == self.initiator.user {
             self.info.clone()
@@ -280,9 +279,6 @@ impl Session {
         });
         self.wait(async move {
             let communication = stored.await.ok();
-            if let Some(communication) = &communication {
-                crate::partner::forward_unawaited(&node, communication, chosen);
-            }
             let deposited = match &communication {
                 Some(communication) => deposit(&node, communication, &deposits, None).await.is_ok(),
                 None => false,
@@ -366,6 +362,7 @@ impl Session {
             flight.forwarded,
             flight.size,
         );
+        self.send_abroad(serial, &chunk);
         self.count_volume(size);
         self.node.update(|state, now| {
             early
@@ -411,8 +408,7 @@ impl Session {
             member.has_listened && !member.screened
         });
         self.node.metrics.resends.inc_by(resent);
-        let patience =
-            LEG_PATIENCE + Duration::from_secs_f64(chunk.body.len() as f64 / SLOW_BYTES_PER_SECOND);
+        let patience = LEG_PATIENCE + slow_transfer(chunk.body.len());
         self.after(patience, Input::Sds(Step::HandOver(name)));
     }
 
@@ -463,10 +459,12 @@ impl Session {
         {
             match step {
                 Some(Input::Sds(Step::Stored(name, None))) => drop(flights.remove(&name)),
-                Some(Input::Sds(Step::Stored(name, serial))) => flights
-                    .get_mut(&name)
-                    .into_iter()
-                    .for_each(|flight| flight.serial = serial),
+                Some(Input::Sds(Step::Stored(name, Some(serial)))) => {
+                    if let Some(flight) = flights.get_mut(&name) {
+                        flight.serial = Some(serial);
+                        self.send_abroad(serial, &flight.chunk);
+                    }
+                }
                 _ => {}
             }
         }

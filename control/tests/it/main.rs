@@ -9,6 +9,7 @@ mod emergency;
 mod fixture;
 mod handset;
 mod import;
+mod ipcon;
 mod logon;
 mod message_store;
 mod reports;

@@ -112,7 +112,10 @@ impl Server {
                     Effect::Resume(serial) => self
                         .state
                         .resume_now(now, self.store.load(*serial).await.unwrap()),
-                    Effect::Cross { .. } | Effect::Expire(_) | Effect::Event(_) => {}
+                    Effect::Cross { .. }
+                    | Effect::Forward(..)
+                    | Effect::Expire(_)
+                    | Effect::Event(_) => {}
                 }
             }
         }
