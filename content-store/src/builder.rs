@@ -56,6 +56,8 @@ impl Builder {
     }
 
     /// Keeps the files' bytes in `objects` rather than in the folder.
+    ///
+    /// If the database is shared too, other nodes may serve the same files at the same time.
     pub fn object_store(mut self, objects: Arc<dyn ObjectStore>) -> Self {
         self.objects = Some(objects);
         self
@@ -100,10 +102,11 @@ impl Builder {
             verifier.is_lab(),
         )
         .await?;
+        let follower = files.follower().await?;
         let messages = MessageStore::open(database, files.clone(), &config).await?;
         let service = Arc::new(Service::new(files, messages, verifier, &config, base_url));
         let server = HttpServer::start(listener, service.routes());
-        Ok(ContentStore::new(service, server))
+        Ok(ContentStore::new(service, server, follower))
     }
 }
 

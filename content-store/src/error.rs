@@ -35,7 +35,7 @@ pub enum Error {
     /// The content does not have the digest that was declared.
     #[error("the content does not match its declared hash")]
     WrongHash,
-    /// The database is busy or away. Worth retrying.
+    /// The database or the object store is busy or away. Worth retrying.
     #[error("the store is busy or unavailable")]
     Unavailable,
     /// The file is a partner system's, and could not be had from it. Worth retrying.
@@ -63,7 +63,9 @@ impl From<StorageError> for Error {
     fn from(error: StorageError) -> Self {
         match error {
             StorageError::Full => Self::DiskFull,
-            StorageError::Unavailable | StorageError::Fenced => Self::Unavailable,
+            // Another node changed the same thing meanwhile.
+            StorageError::Conflict => Self::Unavailable,
+            _ if error.is_transient() => Self::Unavailable,
             other => Self::other(other),
         }
     }
@@ -84,6 +86,11 @@ pub(crate) fn from_objects(error: object_store::Error) -> Error {
                 | io::ErrorKind::FileTooLarge,
             ),
         ) => Error::DiskFull,
+        // Whatever a remote store answers with that the client has no name for, or no answer.
+        (object_store::Error::Generic { store, .. }, _) if *store != "LocalFileSystem" => {
+            tracing::warn!(%error, "the object store failed");
+            Error::Unavailable
+        }
         _ => Error::other(error),
     }
 }

@@ -22,6 +22,9 @@ use crate::{
 /// How soon an expired file is reported. It cannot be fetched from the moment it expires.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
+/// How often a node of a cluster deletes stray blobs, and counts the files of all nodes.
+const TIDY_INTERVAL: Duration = Duration::from_secs(10);
+
 /// A running content store. Cheap to clone. It stops when the last clone is dropped.
 #[derive(Clone)]
 pub struct ContentStore {
@@ -47,8 +50,19 @@ impl ContentStore {
         Builder::new(config, database, verifier, folder.into())
     }
 
-    pub(crate) fn new(service: Arc<Service>, server: HttpServer) -> Self {
+    pub(crate) fn new(
+        service: Arc<Service>,
+        server: HttpServer,
+        follower: impl Future<Output = ()> + Send + 'static,
+    ) -> Self {
         let stop = CancellationToken::new();
+        if service.files.blobs.is_shared() {
+            tokio::spawn(stop.clone().run_until_cancelled_owned(follower));
+            tokio::spawn(
+                stop.clone()
+                    .run_until_cancelled_owned(tidy(service.clone())),
+            );
+        }
         let sweeper = tokio::spawn(sweep(service.clone(), stop.clone()));
         let local = server.local_addr();
         let running = Running {
@@ -80,11 +94,7 @@ impl ContentStore {
 
     /// The file at `url`, if that is one of this store's and still available (TS 24.282 6.7.3).
     pub async fn find(&self, url: &str) -> Result<Option<Arc<FileInfo>>, Error> {
-        let files = &self.service.files;
-        let Some(id) = files.id_in(url) else {
-            return Ok(None);
-        };
-        match files.get(id).await {
+        match self.service.files.at(url).await {
             Err(Error::NotFound) => Ok(None),
             found => Ok(Some(found?.info.clone())),
         }
@@ -115,7 +125,8 @@ impl ContentStore {
     /// It is a secret.
     pub async fn pull_url(&self, id: FileId) -> Result<String, Error> {
         let file = self.service.files.get(id).await?;
-        Ok(format!("{}?key={}", file.info.url, file.pull_key))
+        let url = self.service.files.own_url(&file);
+        Ok(format!("{url}?key={}", file.pull_key))
     }
 
     /// Keeps the file until `time`. The first call replaces the default availability; later ones
@@ -137,7 +148,8 @@ impl ContentStore {
             .await
     }
 
-    /// Reports files as they go. The first call gets those since the start; a later one replaces it.
+    /// Reports files as they go, whichever node removes them.
+    /// The first call gets those since the start; a later one replaces it.
     pub fn removals(&self) -> Removals {
         self.service.files.notices.listen()
     }
@@ -222,6 +234,16 @@ async fn sweep(service: Arc<Service>, stop: CancellationToken) {
         {
             tracing::debug!(%error, "expiry will be tried again");
             service.files.counters.fault("expiry_failed");
+        }
+    }
+}
+
+async fn tidy(service: Arc<Service>) {
+    let files = &service.files;
+    loop {
+        tokio::time::sleep(TIDY_INTERVAL).await;
+        if let Err(error) = files.recount().await.and(files.blobs.sweep().await) {
+            tracing::debug!(%error, "tidying will be tried again");
         }
     }
 }

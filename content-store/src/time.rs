@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// The most that a `BIGINT` column holds.
-const LATEST: u64 = i64::MAX.cast_unsigned();
+pub(crate) const LATEST: u64 = i64::MAX.cast_unsigned();
 
 pub(crate) fn span(duration: Duration) -> u64 {
     u64::try_from(duration.as_millis()).map_or(LATEST, |millis| millis.min(LATEST))

@@ -44,6 +44,14 @@ impl Reader {
         self
     }
 
+    /// Reads the first block of `range`, so that a failure is known before an answer begins.
+    pub(crate) async fn begin(&mut self, mut range: Range<u64>) -> Result<(), Error> {
+        if !range.is_empty() {
+            self.advance(&mut range).await?;
+        }
+        Ok(())
+    }
+
     /// Appends the start of `range`, which is not empty and lies within the blob, to `out`.
     pub(crate) async fn copy_some(
         &mut self,
@@ -77,7 +85,7 @@ impl Reader {
             let slot = self.blobs.cache.slot((self.id, offset / BLOCK_BYTES));
             let bytes = match slot.get() {
                 Some(bytes) => bytes.clone(),
-                None => Box::pin(self.load(&slot, offset)).await?,
+                None => Box::pin(self.load(&slot, offset, range.end)).await?,
             };
             self.block = (offset, bytes);
         }
@@ -86,13 +94,22 @@ impl Reader {
         Ok((start - offset) as usize..(end - offset) as usize)
     }
 
-    async fn load(&self, slot: &tokio::sync::OnceCell<Bytes>, offset: u64) -> Result<Bytes, Error> {
+    /// Reads the block at `offset`, and puts some of those after it, up to `wanted`, in the cache.
+    async fn load(
+        &self,
+        slot: &tokio::sync::OnceCell<Bytes>,
+        offset: u64,
+        wanted: u64,
+    ) -> Result<Bytes, Error> {
         let _turn = match self.urgent {
             true => None,
             false => Some(self.blobs.reads.acquire().await.map_err(Error::other)?),
         };
         let read = || async {
-            let end = self.size.min(offset + BLOCK_BYTES);
+            let blocks = (wanted - offset)
+                .div_ceil(BLOCK_BYTES)
+                .min(self.blobs.read_ahead);
+            let end = self.size.min(offset + blocks * BLOCK_BYTES);
             match self
                 .blobs
                 .objects
@@ -100,7 +117,9 @@ impl Reader {
                 .await
                 .map_err(from_objects)
             {
-                Ok(bytes) if bytes.len() as u64 == end - offset => Ok(bytes),
+                Ok(bytes) if bytes.len() as u64 == end - offset => {
+                    Ok(self.keep_later_blocks(offset, bytes))
+                }
                 Ok(_) => Err(Error::other(
                     "a stored file is shorter than its record says",
                 )),
@@ -109,6 +128,18 @@ impl Reader {
             }
         };
         slot.get_or_try_init(read).await.cloned()
+    }
+
+    /// Gives the first block. Each is copied, or it would keep the others in memory.
+    fn keep_later_blocks(&self, offset: u64, bytes: Bytes) -> Bytes {
+        let block = BLOCK_BYTES as usize;
+        if bytes.len() <= block {
+            return bytes;
+        }
+        for (number, later) in (offset / BLOCK_BYTES..).zip(bytes.chunks(block)).skip(1) {
+            let _ = (self.blobs.cache.slot((self.id, number))).set(Bytes::copy_from_slice(later));
+        }
+        Bytes::copy_from_slice(&bytes[..block])
     }
 }
 

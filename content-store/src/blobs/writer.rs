@@ -41,7 +41,7 @@ impl Writer {
             .await
             .map_err(from_objects)?;
         Ok(Self {
-            disowned: Some(blobs.database.write([Blobs::disown(id)])),
+            disowned: (!blobs.shared).then(|| blobs.database.write([Blobs::expect(id)])),
             blobs,
             id,
             upload: Mutex::new(Some(upload)),
@@ -69,6 +69,10 @@ impl Writer {
 
     /// Stores the last part.
     pub(crate) async fn flush(&mut self) -> Result<Digests, Error> {
+        // Only now, as an upload may take longer than an orphan is left alone.
+        if self.blobs.shared {
+            self.disowned = Some(self.blobs.database.write([Blobs::expect(self.id)]));
+        }
         self.store_part().await?;
         self.wait().await?;
         let (sha256, md5) = std::mem::take(&mut *self.hashers.lock());

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, Shared};
 use futures_util::{FutureExt, TryStreamExt};
-use mbcast_storage::{Database, Statement};
+use hex::FromHex;
+use mbcast_storage::{Database, Statement, StorageError};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +78,10 @@ impl Origin {
         }))
     }
 
+    pub(super) fn held_in(&self, blob: FileId) {
+        *self.blob.lock() = Some(blob);
+    }
+
     pub(super) fn path(&self) -> String {
         path(&self.partner, &self.url)
     }
@@ -134,12 +139,6 @@ fn can_be_prefixed(url: &str) -> bool {
         })
 }
 
-fn digest<const N: usize>(text: &str) -> Result<[u8; N], Error> {
-    let mut bytes = [0; N];
-    hex::decode_to_slice(text, &mut bytes).map_err(|_| Error::WrongHash)?;
-    Ok(bytes)
-}
-
 impl Files {
     /// Records the copy of `partner`'s file at `url`, unless that has been done.
     pub(crate) async fn expect_copy(
@@ -165,8 +164,8 @@ impl Files {
             name: description.name,
             content_type: media_type(&description.content_type).into(),
             size: description.size,
-            sha256: digest(&description.sha256)?,
-            md5: digest(&description.md5)?,
+            sha256: FromHex::from_hex(&description.sha256).map_err(|_| Error::WrongHash)?,
+            md5: FromHex::from_hex(&description.md5).map_err(|_| Error::WrongHash)?,
         };
         let origin = Origin::new((partner, url), None).insert();
         // An earlier copy may have expired and not been swept yet.
@@ -174,11 +173,9 @@ impl Files {
         let files = self.clone();
         uninterrupted(async move {
             let _lock = files.locks.lock(id).await;
-            match files.load(id).await {
-                Ok(known) if known.info.sha256 == info.sha256 => return Ok(known.info.clone()),
-                Ok(_) => return Err(Error::WrongHash),
+            match files.known_copy(&info).await {
                 Err(Error::NotFound) => {}
-                Err(error) => return Err(error),
+                known => return known,
             }
             let availability = Availability {
                 until: time::from_now(UNOFFERED),
@@ -186,11 +183,20 @@ impl Files {
             };
             let file = File::new(info, FileId::random().to_string(), availability);
             let (info, charge) = (file.info.clone(), file.info.size.max(MIN_CHARGE));
-            files.quota.take(&info.owner, charge)?;
-            let stored = files.database.write([records::insert(&file), origin]);
-            stored
+            let elsewhere = files.quota.elsewhere(&info.owner).await?;
+            files.quota.take(&info.owner, charge, elsewhere)?;
+            let stored = files
+                .database
+                .write([records::insert(&file, &files.base_url), origin]);
+            match stored
                 .await
-                .inspect_err(|_| files.quota.give_back(&info.owner, charge))?;
+                .inspect_err(|_| files.quota.give_back(&info.owner, charge))
+            {
+                // Another node had the same offer.
+                Err(StorageError::Conflict) => return files.known_copy(&info).await,
+                outcome => outcome?,
+            };
+            files.quota.stored(&info.owner, charge);
             files.counters.files.inc();
             files.counters.stored_bytes.inc_by(info.size.cast_signed());
             Ok(info)
@@ -210,6 +216,14 @@ impl Files {
         let mut upload = Upload::start(self.clone(), file).await?;
         upload.origin = Some(Origin::new(source, Some(upload.id)));
         Ok(upload)
+    }
+
+    /// The copy that is recorded already, if it is the same file. The caller holds its lock.
+    async fn known_copy(&self, offered: &FileInfo) -> Result<Arc<FileInfo>, Error> {
+        let known = self.load(offered.id).await?.info.clone();
+        (known.sha256 == offered.sha256)
+            .then_some(known)
+            .ok_or(Error::WrongHash)
     }
 
     /// Returns once the file's bytes are here. All who wait for a copy share one retrieval.
@@ -279,11 +293,21 @@ impl Files {
         if file.removed.load(Ordering::Relaxed) {
             return Err(Error::Removed);
         }
-        let held = Statement::new("UPDATE content_copies SET blob_id = $1 WHERE id = $2");
+        let held = Statement::new(
+            "UPDATE content_copies SET blob_id = $1 WHERE id = $2 AND blob_id IS NULL",
+        );
         let held = held.bind(blob.to_string()).bind(info.id.to_string());
-        self.database.write([held, Blobs::adopt(blob)]).await?;
+        let statements = [records::pin(file), held.must_change(), Blobs::adopt(blob)];
+        match self.database.write(statements).await {
+            // Another node has removed the file, or was quicker to retrieve it.
+            Err(StorageError::Conflict) if !self.refresh(file).await? => {
+                return Err(Error::Removed);
+            }
+            Err(StorageError::Conflict) if origin.blob.lock().is_some() => return Ok(()),
+            outcome => outcome?,
+        };
         writer.keep();
-        *origin.blob.lock() = Some(blob);
+        origin.held_in(blob);
         Ok(())
     }
 }

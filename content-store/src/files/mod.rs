@@ -2,6 +2,7 @@
 
 mod copies;
 mod info;
+mod nodes;
 mod notices;
 mod quota;
 mod records;
@@ -16,10 +17,10 @@ pub use upload::{NewFile, Upload};
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use futures_util::future::join_all;
-use mbcast_storage::Database;
+use mbcast_storage::{Database, StorageError};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
@@ -42,6 +43,8 @@ pub(crate) struct File {
     pub(crate) pull_key: String,
     availability: Mutex<Availability>,
     readers: RwLock<HashSet<String>>,
+    /// How many stored grants `readers` is known to hold.
+    grants: AtomicU64,
     is_public: bool,
     /// Set for the copy of a partner's file.
     origin: Option<Origin>,
@@ -63,6 +66,7 @@ impl File {
             pull_key,
             availability: Mutex::new(availability),
             readers: RwLock::default(),
+            grants: AtomicU64::new(0),
             is_public: false,
             origin: None,
             removed: Arc::default(),
@@ -86,6 +90,8 @@ pub(crate) struct Files {
     /// The upload URL, under which the files are.
     pub(crate) url: String,
     base_url: String,
+    /// Tells this node from the others in the feed.
+    node: u64,
     /// The partners' content servers, by name.
     pub(crate) partners: RwLock<HashMap<String, Arc<Remote>>>,
     /// Wakes those who pass removals on to partners.
@@ -108,11 +114,15 @@ impl Files {
         is_lab: bool,
     ) -> Result<Arc<Self>, Error> {
         database.migrate("content-files", records::SCHEMA).await?;
+        let shared = blobs.is_shared().then(|| database.clone());
         let mut charged = HashMap::new();
-        for usage in records::usage(&database).await? {
+        for (owner, usage) in records::usage_by_owner(&database).await? {
             counters.files.inc_by(usage.files);
             counters.stored_bytes.inc_by(usage.bytes);
-            charged.insert(usage.owner, usage.charged);
+            charged.extend(shared.is_none().then_some((owner, usage.charged)));
+        }
+        if shared.is_none() {
+            records::rebase(&database, base_url).await?;
         }
         Ok(Arc::new(Self {
             database,
@@ -121,22 +131,33 @@ impl Files {
             notices: Notices::new(),
             url: format!("{base_url}/files"),
             base_url: base_url.into(),
+            node: rand::random(),
             partners: RwLock::default(),
             removal: Notify::new(),
             config: config.clone(),
             is_lab,
-            quota: Quota::new(config, charged),
+            quota: Quota::new(config, charged, shared),
             remembered: Mutex::default(),
             locks: Locks::new(),
         }))
+    }
+
+    /// Gives the task that hears, from now on, of what other nodes remove.
+    pub(crate) async fn follower(
+        self: &Arc<Self>,
+    ) -> Result<impl Future<Output = ()> + use<>, Error> {
+        let feed = self
+            .database
+            .follow(nodes::TOPIC, self.database.position().await?);
+        Ok(self.clone().follow(feed))
     }
 
     /// The file, if it is available.
     pub(crate) async fn get(&self, id: FileId) -> Result<Arc<File>, Error> {
         let remembered = self.remembered.lock().get(&id).cloned();
         let file = match remembered {
-            Some(file) => file,
-            None => {
+            Some(file) if self.refresh(&file).await? => file,
+            _ => {
                 let _lock = self.locks.lock(id).await;
                 Box::pin(self.load(id)).await?
             }
@@ -150,15 +171,14 @@ impl Files {
 
     /// The file, even if it has expired. The caller holds its lock.
     async fn load(&self, id: FileId) -> Result<Arc<File>, Error> {
-        if let Some(file) = self.remembered.lock().get(&id) {
-            return Ok(file.clone());
+        let remembered = self.remembered.lock().get(&id).cloned();
+        if let Some(file) = remembered
+            && self.refresh(&file).await?
+        {
+            return Ok(file);
         }
-        let mut file = records::load(&self.database, id, self.url_of(id)).await?;
+        let mut file = records::load(&self.database, id).await?;
         file.is_public = self.is_lab && file.info.owner == ANONYMOUS;
-        file.origin = Origin::load(&self.database, id).await?;
-        if let Some(origin) = &file.origin {
-            Arc::make_mut(&mut file.info).url = format!("{}{}", self.base_url, origin.path());
-        }
         let file = Arc::new(file);
         let mut remembered = self.remembered.lock();
         if remembered.len() >= REMEMBERED {
@@ -170,9 +190,40 @@ impl Files {
         Ok(file)
     }
 
-    /// The file that `url` names, if it is under this store.
-    pub(crate) fn id_in(&self, url: &str) -> Option<FileId> {
-        FileId::at(url.strip_prefix(&self.base_url)?)
+    /// Ends the transfers of a file that has gone.
+    fn forget(&self, file: &File) {
+        let mut remembered = self.remembered.lock();
+        if remembered
+            .get(&file.info.id)
+            .is_some_and(|known| known.pull_key == file.pull_key)
+        {
+            remembered.remove(&file.info.id);
+        }
+        file.removed.store(true, Ordering::Relaxed);
+    }
+
+    /// The file whose URL is `url`, if it is available. Another node may have given it that.
+    pub(crate) async fn at(&self, url: &str) -> Result<Arc<File>, Error> {
+        // The store's own address may have a path, with either of the two words in it.
+        let paths =
+            (url.match_indices("/partners/").take(2)).chain(url.rmatch_indices("/files/").take(1));
+        let ids: Vec<_> = paths.filter_map(|(at, _)| FileId::at(&url[at..])).collect();
+        for id in ids {
+            match self.get(id).await {
+                Ok(file) if file.info.url == url => return Ok(file),
+                Ok(_) | Err(Error::NotFound) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Err(Error::NotFound)
+    }
+
+    /// Where this node serves a file.
+    pub(crate) fn own_url(&self, file: &File) -> String {
+        let of_copy = |origin: &Origin| format!("{}{}", self.base_url, origin.path());
+        file.origin
+            .as_ref()
+            .map_or_else(|| self.url_of(file.info.id), of_copy)
     }
 
     fn url_of(&self, id: FileId) -> String {
@@ -199,7 +250,8 @@ impl Files {
             let file = files.load(id).await?;
             users.retain(|user| !file.readers.read().contains(user));
             if !users.is_empty() {
-                files.database.write([records::grant(id, &users)?]).await?;
+                let grant = [records::pin(&file), records::grant(id, &users)?];
+                files.database.write(grant).await.map_err(gone)?;
                 file.readers.write().extend(users);
             }
             Ok(())
@@ -241,32 +293,43 @@ impl Files {
             let rest = [
                 Blobs::disown(file.blob()),
                 shares::end(&file.info.url, &cause),
+                files.announce(&file, &cause)?,
             ];
-            files
+            let latest = if cause == Cause::Expired {
+                time::now()
+            } else {
+                time::LATEST
+            };
+            let deletion = files
                 .database
-                .write(records::delete(id).into_iter().chain(rest))
-                .await?;
-            if cause != Cause::Expired {
-                files.removal.notify_waiters();
-            }
-            files.remembered.lock().remove(&id);
-            file.removed.store(true, Ordering::Relaxed);
+                .write(records::delete(&file, latest).chain(rest));
+            match deletion.await {
+                // Another node has removed or extended it.
+                Err(StorageError::Conflict) => return Ok(false),
+                outcome => outcome?,
+            };
+            files.forget(&file);
             drop(lock);
 
             let info = file.info.clone();
-            files
-                .quota
-                .give_back(&info.owner, info.size.max(MIN_CHARGE));
+            files.quota.removed(&info.owner, info.size.max(MIN_CHARGE));
             files.counters.files.dec();
             files.counters.stored_bytes.dec_by(info.size.cast_signed());
             files.counters.removals.inc();
-            files.blobs.discard(file.blob()).await;
-            if !files.notices.send(Removal { file: info, cause }) {
-                files.counters.fault("removal_unreported");
-            }
+            files.blobs.erase(file.blob()).await;
+            files.report(Removal { file: info, cause });
             Ok(true)
         })
         .await
+    }
+
+    fn report(&self, removal: Removal) {
+        if removal.cause != Cause::Expired {
+            self.removal.notify_waiters();
+        }
+        if !self.notices.send(removal) {
+            self.counters.fault("removal_unreported");
+        }
     }
 
     /// Removes a batch of the files whose time is up.
@@ -281,5 +344,13 @@ impl Files {
         outcomes
             .into_iter()
             .try_for_each(|outcome| outcome.map(drop))
+    }
+}
+
+/// The failure of a write that began by pinning a file.
+fn gone(error: StorageError) -> Error {
+    match error {
+        StorageError::Conflict => Error::NotFound,
+        other => other.into(),
     }
 }

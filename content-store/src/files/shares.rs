@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mbcast_storage::Statement;
 
-use super::{Description, File, Files};
+use super::{Description, File, Files, gone, records};
 use crate::locks::uninterrupted;
 use crate::{Cause, Error, FileId};
 
@@ -34,8 +34,12 @@ impl Files {
             );
             files
                 .database
-                .write([insert.bind(&file.info.url).bind(partner)])
-                .await?;
+                .write([
+                    records::pin(&file),
+                    insert.bind(&file.info.url).bind(partner),
+                ])
+                .await
+                .map_err(gone)?;
             Ok(Description::of(&file))
         })
         .await
@@ -47,8 +51,8 @@ impl Files {
             "SELECT url FROM content_shares WHERE url = $1 AND partner = $2 AND removed = 0",
         );
         let rows = self.database.query(select.bind(url).bind(partner)).await?;
-        let id = self.id_in(url).filter(|_| !rows.is_empty());
-        self.get(id.ok_or(Error::NotFound)?).await
+        rows.first().ok_or(Error::NotFound)?;
+        self.at(url).await
     }
 
     /// The URLs of some of the removed files that `partner` may still hold.

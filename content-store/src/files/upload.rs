@@ -5,7 +5,7 @@ use bytes::Bytes;
 use mbcast_signalling::mime;
 
 use super::copies::Origin;
-use super::quota::MIN_CHARGE;
+use super::quota::{Elsewhere, MIN_CHARGE};
 use super::{Availability, File, Files, records};
 use crate::blobs::{Blobs, Digests, Writer};
 use crate::locks::uninterrupted;
@@ -101,6 +101,7 @@ pub struct Upload {
     received: u64,
     /// What it has taken of the quota.
     charged: u64,
+    elsewhere: Elsewhere,
     failure: Option<Error>,
 }
 
@@ -111,10 +112,11 @@ impl Upload {
         if declared > file.limit {
             return Err(Error::TooLarge { limit: file.limit });
         }
-        files.quota.check(&file.owner, declared)?;
+        let elsewhere = files.quota.elsewhere(&file.owner).await?;
+        files.quota.check(&file.owner, declared, elsewhere)?;
         let id = FileId::random();
         let writer = Writer::start(files.blobs.clone(), id).await?;
-        files.quota.take(&file.owner, MIN_CHARGE)?;
+        files.quota.take(&file.owner, MIN_CHARGE, elsewhere)?;
         Ok(Self {
             files,
             id,
@@ -123,6 +125,7 @@ impl Upload {
             writer,
             received: 0,
             charged: MIN_CHARGE,
+            elsewhere,
             failure: None,
         })
     }
@@ -165,9 +168,11 @@ impl Upload {
             });
         }
         if self.received > self.charged {
-            self.files
-                .quota
-                .take(&self.file.owner, self.received - self.charged)?;
+            self.files.quota.take(
+                &self.file.owner,
+                self.received - self.charged,
+                self.elsewhere,
+            )?;
             self.charged = self.received;
         }
         self.writer.write(bytes).await
@@ -193,6 +198,10 @@ impl Upload {
             || self.file.md5.is_some_and(|declared| declared != md5)
         {
             return Err(Error::WrongHash);
+        }
+        let elsewhere = self.files.quota.elsewhere(&self.file.owner).await?;
+        if self.files.blobs.is_shared() {
+            self.files.quota.check(&self.file.owner, 0, elsewhere)?;
         }
         self.writer.complete().await?;
 
@@ -224,11 +233,13 @@ impl Upload {
                 offered: false,
             },
         );
-        let statements = [records::insert(&file), Blobs::adopt(id)].into_iter();
+        let statements = [records::insert(&file, &files.base_url), Blobs::adopt(id)].into_iter();
         let origin = self.origin.as_ref().map(Origin::insert);
         files.database.write(statements.chain(origin)).await?;
         self.writer.keep();
-        self.charged = 0;
+        files
+            .quota
+            .stored(&self.file.owner, std::mem::take(&mut self.charged));
         files.counters.uploads.inc();
         files.counters.files.inc();
         files.counters.stored_bytes.inc_by(size.cast_signed());

@@ -13,8 +13,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use mbcast_storage::{Commit, Database, Statement};
-use parking_lot::Mutex;
+use mbcast_storage::{Commit, Database, Statement, StorageError};
 
 use crate::blobs::{Blobs, Reader};
 use crate::files::Files;
@@ -34,8 +33,6 @@ struct Shared {
     files: Arc<Files>,
     retention: u64,
     account_quota: u64,
-    /// Numbers changes in the order of their commits, so that a cursor never passes one by.
-    sequence: Mutex<u64>,
     /// Held to change a message or any of its objects.
     locks: Locks,
 }
@@ -68,7 +65,6 @@ impl MessageStore {
     ) -> Result<Self, Error> {
         database.migrate("message-store", records::SCHEMA).await?;
         Ok(Self(Arc::new(Shared {
-            sequence: Mutex::new(records::last_sequence(&database).await?),
             database,
             files,
             retention: time::span(config.message_retention),
@@ -110,11 +106,11 @@ impl MessageStore {
         }
         let key = FileId::random().to_string();
         let message = records::insert_message(&key, time::now(), content)?;
-        let (id, commit) =
-            shared.change(|id| vec![message, records::insert_object(account, id, &key, flags)]);
-        commit.await?;
+        shared
+            .change([message, records::insert_object(account, &key, flags)])
+            .await?;
         shared.files.counters.deposits.inc();
-        Ok(id)
+        records::object_id(&shared.database, account, &key).await
     }
 
     pub(crate) async fn get(&self, account: &str, id: u64) -> Result<Object, Error> {
@@ -180,15 +176,14 @@ impl MessageStore {
         change: impl FnOnce(&mut Vec<String>) -> Result<(), E>,
     ) -> Result<Vec<String>, E> {
         let _lock = self.0.locks.lock(self.get(account, id).await?.key).await;
-        let before = self.get(account, id).await?.flags;
-        let mut flags = before.clone();
+        let before = self.get(account, id).await?;
+        let mut flags = before.flags.clone();
         change(&mut flags)?;
-        if flags != before {
-            self.0
-                .change(|sequence| vec![records::set_flags(account, id, &flags, sequence)])
-                .1
-                .await
-                .map_err(Error::from)?;
+        if flags != before.flags {
+            let commit = self
+                .0
+                .change([records::set_flags(account, &before, &flags)]);
+            commit.await.map_err(Error::from)?;
         }
         Ok(flags)
     }
@@ -200,13 +195,10 @@ impl MessageStore {
         uninterrupted(async move {
             let _lock = shared.locks.lock(&key).await;
             shared
-                .change(|sequence| {
-                    vec![records::delete_object(&account, id, time::now(), sequence)]
-                })
-                .1
+                .change([records::delete_object(&account, id, time::now())])
                 .await?;
             if !records::is_held(&shared.database, &key).await? {
-                shared.delete_message(&key).await?;
+                shared.delete_message(&key, None).await?;
             }
             Ok(())
         })
@@ -223,7 +215,9 @@ impl MessageStore {
         }
         let deletions = old.iter().map(|key| async move {
             let _lock = shared.locks.lock(key).await;
-            shared.delete_message(key).await
+            shared
+                .delete_message(key, Some(records::delete_objects(key, now)))
+                .await
         });
         join_all(deletions)
             .await
@@ -240,18 +234,10 @@ impl MessageStore {
 }
 
 impl Shared {
-    /// Queues the statements for the next sequence number, which it gives.
-    fn change(&self, statements: impl FnOnce(u64) -> Vec<Statement>) -> (u64, Commit) {
-        let mut last = self.sequence.lock();
-        *last += 1;
-        (
-            *last,
-            self.database.write(
-                statements(*last)
-                    .into_iter()
-                    .chain([records::set_sequence(*last)]),
-            ),
-        )
+    /// Queues statements as the next numbered change.
+    fn change(&self, statements: impl IntoIterator<Item = Statement>) -> Commit {
+        self.database
+            .write([records::next_change()].into_iter().chain(statements))
     }
 
     async fn deposit(&self, deposit: Deposit, accounts: Vec<String>) -> Result<(), Error> {
@@ -285,39 +271,48 @@ impl Shared {
             });
         }
         let message = records::insert_message(&key, time::now(), content)?;
-        let (_, commit) = self.change(|id| {
-            let objects = accounts
+        let objects = || {
+            accounts
                 .iter()
-                .map(|account| records::insert_object(account, id, &key, &[]));
-            objects
-                .chain([message])
-                .chain(copy.map(Blobs::adopt))
-                .collect()
-        });
-        let stored = commit.await;
-        if let (Err(_), Some(blob)) = (&stored, copy) {
-            self.files.blobs.discard(blob).await;
-        }
-        stored?;
+                .map(|account| records::insert_object(account, &key, &[]))
+        };
+        match copy {
+            None => self.change(objects().chain([message])).await?,
+            Some(blob) => {
+                let own = [message.must_change(), Blobs::adopt(blob)];
+                let stored = self.change(objects().chain(own)).await;
+                if stored.is_err() {
+                    self.files.blobs.discard(blob).await;
+                }
+                match stored {
+                    // Another node has stored the message meanwhile, with a copy of its own.
+                    Err(StorageError::Conflict)
+                        if records::description(&self.database, &key).await?.is_some() =>
+                    {
+                        self.change(objects()).await?
+                    }
+                    stored => stored?,
+                }
+            }
+        };
         self.files.counters.deposits.inc();
         Ok(())
     }
 
-    /// The caller holds the message's lock.
-    async fn delete_message(&self, key: &str) -> Result<(), Error> {
+    /// Deletes a message unless, after `first`, an account has it. The caller holds its lock.
+    async fn delete_message(&self, key: &str, first: Option<Statement>) -> Result<(), Error> {
         let blobs = records::description(&self.database, key)
             .await?
             .unwrap_or_default()
             .blobs()?;
-        let (_, commit) = self.change(|sequence| {
-            records::delete_message(key, time::now(), sequence)
-                .into_iter()
-                .chain(blobs.iter().copied().map(Blobs::disown))
-                .collect()
-        });
-        commit.await?;
+        let deletion = first.into_iter().chain([records::delete_message(key)]);
+        let commit = self.change(deletion.chain(blobs.iter().copied().map(Blobs::disown)));
+        match commit.await {
+            Err(StorageError::Conflict) => return Ok(()),
+            outcome => outcome?,
+        };
         for blob in blobs {
-            self.files.blobs.discard(blob).await;
+            self.files.blobs.erase(blob).await;
         }
         Ok(())
     }

@@ -31,6 +31,17 @@ macro_rules! select_objects {
     };
 }
 
+/// SQL with the number of the present change between its two halves.
+macro_rules! numbered {
+    ($before:literal, $after:literal) => {
+        Statement::new(concat!(
+            $before,
+            "(SELECT last FROM store_sequence)",
+            $after
+        ))
+    };
+}
+
 /// The order in which objects are listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Order {
@@ -99,12 +110,15 @@ async fn number(database: &Database, select: Statement) -> Result<u64, Error> {
         .unwrap_or(0))
 }
 
-pub(super) async fn last_sequence(database: &Database) -> Result<u64, Error> {
-    number(database, Statement::new("SELECT last FROM store_sequence")).await
+/// Begins a change. The row's lock numbers changes in the order of their commits, on whatever
+/// node, so that a cursor never passes one by.
+pub(super) fn next_change() -> Statement {
+    Statement::new("UPDATE store_sequence SET last = last + 1")
 }
 
-pub(super) fn set_sequence(last: u64) -> Statement {
-    Statement::new("UPDATE store_sequence SET last = $1").bind(last)
+pub(super) async fn object_id(database: &Database, account: &str, key: &str) -> Result<u64, Error> {
+    let select = Statement::new("SELECT id FROM store_objects WHERE message = $1 AND account = $2");
+    number(database, select.bind(key).bind(account)).await
 }
 
 pub(super) async fn account_size(database: &Database, account: &str) -> Result<u64, Error> {
@@ -158,44 +172,57 @@ pub(super) fn insert_message(key: &str, now: u64, content: Content) -> Result<St
         .bind(content.inline))
 }
 
-pub(super) fn insert_object(account: &str, id: u64, key: &str, flags: &[String]) -> Statement {
+pub(super) fn insert_object(account: &str, key: &str, flags: &[String]) -> Statement {
     let insert = Statement::new(
-        "INSERT INTO store_objects (account, id, message, flags, modified) VALUES ($1, $2, $3, $4, $2) ON CONFLICT DO NOTHING",
+        "INSERT INTO store_objects (account, id, message, flags, modified) \
+         SELECT $1, last, $2, $3, last FROM store_sequence WHERE true ON CONFLICT DO NOTHING",
     );
     insert
         .bind(account)
-        .bind(id)
         .bind(key)
         .bind(serde_json::Value::from(flags).to_string())
 }
 
-pub(super) fn set_flags(account: &str, id: u64, flags: &[String], sequence: u64) -> Statement {
-    let update = Statement::new(
-        "UPDATE store_objects SET flags = $1, modified = $2 WHERE account = $3 AND id = $4",
-    );
-    update
-        .bind(serde_json::Value::from(flags).to_string())
-        .bind(sequence)
-        .bind(account)
-        .bind(id)
+/// Fails if the object has changed since it was read.
+pub(super) fn set_flags(account: &str, object: &Object, flags: &[String]) -> Statement {
+    numbered!(
+        "UPDATE store_objects SET flags = $1, modified = ",
+        " WHERE account = $2 AND id = $3 AND modified = $4"
+    )
+    .bind(serde_json::Value::from(flags).to_string())
+    .bind(account)
+    .bind(object.id)
+    .bind(object.modified)
+    .must_change()
 }
 
-pub(super) fn delete_object(account: &str, id: u64, now: u64, sequence: u64) -> Statement {
-    let update = Statement::new(
-        "UPDATE store_objects SET deleted = $1, modified = $2 WHERE account = $3 AND id = $4",
-    );
-    update.bind(now).bind(sequence).bind(account).bind(id)
+pub(super) fn delete_object(account: &str, id: u64, now: u64) -> Statement {
+    numbered!(
+        "UPDATE store_objects SET deleted = $1, modified = ",
+        " WHERE account = $2 AND id = $3"
+    )
+    .bind(now)
+    .bind(account)
+    .bind(id)
 }
 
-/// Deletes a message, and its object in every account.
-pub(super) fn delete_message(key: &str, now: u64, sequence: u64) -> [Statement; 2] {
-    let update = Statement::new(
-        "UPDATE store_objects SET deleted = $1, modified = $2 WHERE message = $3 AND deleted IS NULL",
+/// Deletes a message's object in every account.
+pub(super) fn delete_objects(key: &str, now: u64) -> Statement {
+    numbered!(
+        "UPDATE store_objects SET deleted = $1, modified = ",
+        " WHERE message = $2 AND deleted IS NULL"
+    )
+    .bind(now)
+    .bind(key)
+}
+
+/// Fails if the message has gone, or an account still has it.
+pub(super) fn delete_message(key: &str) -> Statement {
+    let delete = Statement::new(
+        "DELETE FROM store_messages WHERE id = $1 \
+         AND NOT EXISTS (SELECT 1 FROM store_objects WHERE message = $1 AND deleted IS NULL)",
     );
-    [
-        update.bind(now).bind(sequence).bind(key),
-        Statement::new("DELETE FROM store_messages WHERE id = $1").bind(key),
-    ]
+    delete.bind(key).must_change()
 }
 
 /// Some of the messages stored before `time`.

@@ -85,7 +85,9 @@ impl Representation<'_> {
         }
         let ranges = self.ranges(&head.headers, &tag)?;
         let turn = service.downloads.take(emergency).await?;
-        let reader = reader.urgent(emergency);
+        let mut reader = reader.urgent(emergency);
+        let first = ranges.as_ref().and_then(|ranges| ranges.first().cloned());
+        reader.begin(first.unwrap_or(0..self.size)).await?;
         let counters = service.files.counters.clone();
         match &ranges {
             None => (
