@@ -19,6 +19,9 @@ pub struct Config {
     pub mtu: u16,
     /// The time to live of multicast packets.
     pub ttl: u8,
+    /// In a cluster, the ports on which the node that is the BM-SC takes what the others pass on:
+    /// xMB, MB2-C, and the requests of UEs. 0 is any free port.
+    pub relay_ports: [u16; 3],
     /// Capacity and TMGIs, which xMB and MB2 share.
     pub radio: RadioConfig,
     /// The xMB side.
@@ -36,6 +39,7 @@ impl Default for Config {
             downlinks: Vec::new(),
             mtu: 1500,
             ttl: 16,
+            relay_ports: [0; 3],
             radio: RadioConfig::default(),
             xmb: XmbConfig::default(),
             mb2: Mb2Config::default(),

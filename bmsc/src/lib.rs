@@ -12,11 +12,13 @@
 //! # Ok(()) }
 //! ```
 
+mod cluster;
 mod config;
 mod downlink;
 mod faults;
 mod mb2;
 mod server;
+mod station;
 mod xmb;
 
 pub use config::Config;

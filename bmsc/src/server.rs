@@ -2,19 +2,23 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use mbcast_access::{SigningKey, Verifier};
+use mbcast_cluster::Cluster;
 use mbcast_engine::Engine;
 use mbcast_net::{Dialer, Tap, Tls};
 use mbcast_storage::{Database, StorageError};
+use object_store::ObjectStore;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 use url::Url;
 
+use crate::cluster::Node;
 use crate::downlink::Downlinks;
-use crate::mb2::{Mb2Setup, Mb2Side, Radio, RestoredMb2};
-use crate::xmb::{XmbSetup, XmbSide};
-use crate::{Config, Downlink, DownlinkError, Faults, Mb2Status, XmbStatus};
+use crate::mb2::Mb2Node;
+use crate::station::{Ports, Site, Station};
+use crate::{Config, Downlink, DownlinkError, Faults, Mb2Status, XmbStatus, xmb};
 
 /// Why the BM-SC did not start.
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +53,7 @@ pub struct Builder {
     verifier: Option<Verifier>,
     tls: Option<Tls>,
     dialer: Dialer,
+    cluster: Option<(Cluster, Arc<dyn ObjectStore>)>,
 }
 
 impl Builder {
@@ -94,6 +99,16 @@ impl Builder {
         self
     }
 
+    /// Makes this one node of a cluster, which keeps ingested files in `objects`. Give it the
+    /// cluster's database too, and an engine that transmits only while the node is valid.
+    ///
+    /// One node at a time is the BM-SC. The others pass their connections on to it, with TLS if
+    /// they have it, so each must trust the others' certificates.
+    pub fn cluster(mut self, cluster: Cluster, objects: Arc<dyn ObjectStore>) -> Self {
+        self.cluster = Some((cluster, objects));
+        self
+    }
+
     /// Restores the stored state and starts listening.
     pub async fn start(self) -> Result<Bmsc, StartError> {
         let Self {
@@ -126,56 +141,63 @@ impl Builder {
                 .start()?,
         };
         let downlinks = Downlinks::new(engine, &config)?;
-        let radio = Radio::new(config.plmn, &config.radio);
+
         let verifier = match self.verifier {
             _ if lab => Verifier::lab(),
             Some(verifier) => verifier,
             None => Verifier::new(&SigningKey::generate()),
         };
-        let mb2 = RestoredMb2::new(Mb2Setup {
-            config: &config,
+        let (mb2, mb2_port) = Mb2Node::bind(&config.mb2, lab, tls.clone(), &tap)?;
+        let (origins, xmb, ue) = xmb::bind(&config.xmb, lab, tls.clone(), &tap)?;
+        let site = Arc::new(Site {
+            config,
+            folder,
             lab,
-            database: database.clone(),
-            downlinks: downlinks.clone(),
-            radio: radio.clone(),
-            tls: tls.clone(),
-            tap: tap.clone(),
-        })
-        .await?;
-        let xmb = XmbSide::start(XmbSetup {
-            config: &config,
-            folder: folder.join("files"),
-            lab,
-            database: database.clone(),
-            downlinks: downlinks.clone(),
-            radio: radio.clone(),
-            verifier,
-            tls: tls.clone(),
-            dialer: self.dialer,
-            tap: tap.clone(),
-        })
-        .await?;
-        Ok(Bmsc {
-            xmb,
-            mb2: mb2.serve(),
+            database,
             downlinks,
-            own_database: owns_database.then_some(database),
+            verifier,
+            dialer: self.dialer,
+            tap,
+            origins,
+            xmb_address: xmb.local_addr(),
+            xmb_metrics: Arc::default(),
+            mb2,
+        });
+        let ports = Ports {
+            xmb,
+            ue,
+            mb2: mb2_port,
+        };
+        let role = match self.cluster {
+            Some(cluster) => Role::Node(Node::start(site.clone(), ports, cluster, tls).await?),
+            None => Role::Alone(Box::new(Station::start(&site, ports, None).await?)),
+        };
+        Ok(Bmsc {
+            site,
+            role,
+            owns_database,
         })
     }
 }
 
 /// A running BM-SC.
 pub struct Bmsc {
-    xmb: XmbSide,
-    mb2: Mb2Side,
-    downlinks: Downlinks,
-    own_database: Option<Database>,
+    site: Arc<Site>,
+    role: Role,
+    owns_database: bool,
+}
+
+enum Role {
+    Alone(Box<Station>),
+    Node(Node),
 }
 
 /// What a BM-SC is doing.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Status {
+    /// Whether this is a node of a cluster that only passes requests on, and so shows nothing here.
+    pub standby: bool,
     /// Where broadcast packets go.
     pub downlinks: Vec<Downlink>,
     /// The xMB side.
@@ -197,57 +219,70 @@ impl Bmsc {
             verifier: None,
             tls: None,
             dialer: Dialer::new(),
+            cluster: None,
         }
     }
 
     /// Where xMB listens.
     pub fn xmb_address(&self) -> SocketAddr {
-        self.xmb.address()
+        self.site.xmb_address
     }
 
     /// The URL of the xMB API, ending in `/xmb/v1.0`.
     pub fn xmb_url(&self) -> Url {
-        self.xmb.url()
+        self.site.origins.url.clone()
     }
 
     /// Where MB2-C listens.
     pub fn mb2_address(&self) -> SocketAddr {
-        self.mb2.address()
+        self.site.mb2.address
     }
 
     /// Adds a tunnel, also to the bearers that are up.
     pub fn add_downlink(&self, downlink: Downlink) -> Result<(), DownlinkError> {
-        self.downlinks
+        self.site
+            .downlinks
             .change(|list| list.extend((!list.contains(&downlink)).then_some(downlink)))
     }
 
     /// Removes a tunnel, also from the bearers that are up.
     pub fn remove_downlink(&self, downlink: &Downlink) -> Result<(), DownlinkError> {
-        self.downlinks
+        self.site
+            .downlinks
             .change(|list| list.retain(|other| other != downlink))
     }
 
     /// A snapshot for operators.
     pub fn status(&self) -> Status {
-        Status {
-            downlinks: self.downlinks.list(),
-            xmb: self.xmb.status(),
-            mb2: self.mb2.status(),
+        let mut status = Status {
+            standby: true,
+            downlinks: self.site.downlinks.list(),
+            xmb: XmbStatus::idle(self.xmb_url()),
+            mb2: self.site.mb2.status(),
+        };
+        match &self.role {
+            Role::Alone(station) => station.describe(&mut status),
+            Role::Node(node) => node.describe(&mut status),
         }
+        status
     }
 
     /// Adds the BM-SC's metrics, under the prefix `bmsc`. The engine's are not among them.
     pub fn register_metrics(&self, registry: &mut Registry) {
         let registry = registry.sub_registry_with_prefix("bmsc");
-        self.xmb.register_metrics(registry);
-        self.mb2.register_metrics(registry);
+        self.site.xmb_metrics.register(registry);
+        self.site.mb2.register_metrics(registry);
     }
 
-    /// Finishes the requests in progress and takes the bearers down. The next start resumes them.
+    /// Finishes the requests in progress and takes the bearers down. The next start resumes them,
+    /// or in a cluster another node.
     pub async fn shutdown(self) {
-        tokio::join!(self.xmb.shutdown(), self.mb2.shutdown());
-        if let Some(database) = self.own_database {
-            database.close().await;
+        match self.role {
+            Role::Alone(station) => station.shutdown().await,
+            Role::Node(node) => node.shutdown().await,
+        }
+        if self.owns_database {
+            self.site.database.close().await;
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Who may connect, and for whom a connection may speak.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use mbcast_diameter::{Connection, Identity, ResultCode, Violation};
 
@@ -34,13 +34,18 @@ pub(super) fn admits(
         .iter()
         .any(|name| name.eq_ignore_ascii_case(&peer.host));
     let address = transport.addr.ip().to_canonical();
+    // In a cluster, loopback stands for the host of whichever node was called.
+    let local = (transport.relay == Some(address)).then_some(IpAddr::from(Ipv4Addr::LOCALHOST));
+    let is_from = |network: &ipnet::IpNet| {
+        local
+            .iter()
+            .chain([&address])
+            .any(|ip| network.contains(ip))
+    };
     match &peer.addresses[..] {
         [] => certified,
         // A certificate in another's name outweighs the right address.
-        networks => {
-            networks.iter().any(|network| network.contains(&address))
-                && (certified || transport.names.is_empty())
-        }
+        networks => networks.iter().any(is_from) && (certified || transport.names.is_empty()),
     }
 }
 
@@ -71,7 +76,7 @@ pub(super) fn authorise(
             .user_plane_address
             .unwrap_or(transport.local.ip().to_canonical()),
         sources: match &rights.sources[..] {
-            [] if direct => vec![transport.addr.ip().to_canonical()],
+            [] if direct => vec![transport.host()],
             listed => listed.to_vec(),
         },
         rights,

@@ -1,7 +1,7 @@
 //! MB2-U: a UDP port for each bearer, which the engine polices and forwards to the downlink.
 
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use mbcast_engine::{Bearer, Error, Ingress, IngressConfig, IngressStats};
@@ -88,6 +88,10 @@ fn listen(bearer: &Bearer, record: &BearerRecord, port: u16) -> Result<Ingress, 
 impl Forwarder {
     pub(super) fn address(&self) -> SocketAddr {
         self.ingress.local_addr()
+    }
+
+    pub(super) fn set_sources(&self, sources: &[IpAddr]) {
+        self.ingress.set_sources(sources);
     }
 
     pub(super) fn activate(&self) {

@@ -16,4 +16,4 @@ pub use holdings::Mb2BearerStatus;
 pub use radio::{AreaConfig, RadioConfig};
 pub(crate) use radio::{Grant, Radio, RadioError, TmgiLease};
 pub use side::Mb2Status;
-pub(crate) use side::{Mb2Setup, Mb2Side, RestoredMb2};
+pub(crate) use side::{Mb2Node, Mb2Side, RestoredMb2};

@@ -8,7 +8,7 @@ use std::time::Instant;
 use mbcast_diameter::{Endpoint, Group, Incoming, Message, ResultCode, Violation};
 use mbcast_mb2::control_plane::{ActionAnswer, ActionRequest, GCS_ACTION, answer_avps, sender_of};
 use mbcast_mb2::{FlowId, Tmgi};
-use mbcast_storage::Database;
+use mbcast_storage::{Database, StorageError};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -62,9 +62,11 @@ impl Service {
             while let Ok((tmgi, flow)) = preemptions.try_recv() {
                 self.holdings.lock().terminate(tmgi, flow, "preempted");
             }
+            let is_connected = |route: &str| self.endpoint.connection(route).is_some();
+            let look = self.holdings.lock().end_stranded(is_connected, Now::read());
             let stored = self.commit().await;
             for (incoming, outcome) in batch.drain(..).zip(outcomes) {
-                let answer = self.answer(incoming.request(), outcome, stored);
+                let answer = self.answer(incoming.request(), outcome, &stored);
                 self.send(incoming, answer);
             }
             for letter in self.holdings.lock().poll_letters(Now::read()) {
@@ -80,6 +82,7 @@ impl Service {
                     self.holdings.lock().handle_delivery(&host, arrived, Now::read());
                 }
                 () = until(wake) => {}
+                () = until(look) => {}
                 () = until(restart_at) => {
                     restart_at = Now::read().fault_after(self.faults.mb2_restart);
                     self.restart();
@@ -135,29 +138,35 @@ impl Service {
         Ok((caller, request))
     }
 
-    /// Tells whether the disk is up to date. What fails is tried again with the next commit.
-    async fn commit(&self) -> bool {
+    /// Brings the disk up to date. What fails is tried again with the next commit.
+    async fn commit(&self) -> Result<(), StorageError> {
         let statements = self.holdings.lock().unsaved(Now::read());
         if statements.is_empty() {
-            return true;
+            return Ok(());
         }
         let outcome = self.database.write(statements).await;
         match &outcome {
             Ok(_) => self.holdings.lock().mark_saved(),
+            // An outage is logged once, where it is found.
+            Err(error) if self.is_outage(error) => {}
             Err(error) => tracing::error!(%error, "cannot store TMGIs and bearers"),
         }
-        outcome.is_ok()
+        outcome.map(drop)
+    }
+
+    fn is_outage(&self, error: &StorageError) -> bool {
+        error.is_transient() && self.database.is_shared()
     }
 
     fn answer(
         &mut self,
         message: &Message,
         outcome: Result<Done, Violation>,
-        stored: bool,
+        stored: &Result<(), StorageError>,
     ) -> Message {
         let node = self.endpoint.node();
         let violation = match outcome {
-            Ok(done) if stored => {
+            Ok(done) if stored.is_ok() => {
                 return node.answer(message, ResultCode::SUCCESS, done.answer.to_avps());
             }
             Ok(done) => {
@@ -165,7 +174,11 @@ impl Service {
                 if let Some(request) = &done.request {
                     self.holdings.lock().undo(request, &done.answer);
                 }
-                Violation::new(ResultCode::UNABLE_TO_COMPLY, "the change cannot be stored")
+                let result = match stored {
+                    Err(error) if self.is_outage(error) => ResultCode::TOO_BUSY,
+                    _ => ResultCode::UNABLE_TO_COMPLY,
+                };
+                Violation::new(result, "the change cannot be stored")
             }
             Err(violation) => violation,
         };

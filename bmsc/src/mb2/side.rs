@@ -8,7 +8,7 @@ use mbcast_diameter::{Endpoint, Identity, Incoming, Node};
 use mbcast_mb2::control_plane::APPLICATION;
 use mbcast_mb2::{FlowId, Tmgi};
 use mbcast_net::{ClientAuth, Listener, Tap, Tls};
-use mbcast_storage::Database;
+
 use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
@@ -20,21 +20,19 @@ use super::forwarder::UserPlane;
 use super::holdings::{Holdings, Now};
 use super::metrics::Metrics;
 use super::service::Service;
-use super::{Mb2BearerStatus, Radio, access, store};
-use crate::downlink::Downlinks;
-use crate::{Config, StartError};
+use super::{Mb2BearerStatus, Mb2Config, Radio, access, store};
+use crate::StartError;
+use crate::station::{Site, Tenure};
 
 /// Servers and relays are few; this leaves room for the ones that have just gone.
 const MAX_CONNECTIONS: usize = 1024;
 
-pub(crate) struct Mb2Setup<'a> {
-    pub(crate) config: &'a Config,
-    pub(crate) lab: bool,
-    pub(crate) database: Database,
-    pub(crate) downlinks: Downlinks,
-    pub(crate) radio: Radio,
-    pub(crate) tls: Option<Tls>,
-    pub(crate) tap: Tap,
+/// The Diameter node and the counters, which are there before the MB2 side starts.
+pub(crate) struct Mb2Node {
+    pub(crate) address: SocketAddr,
+    endpoint: Arc<Endpoint>,
+    requests: Mutex<Option<mpsc::Receiver<Incoming>>>,
+    metrics: Metrics,
 }
 
 /// What the MB2 side is doing.
@@ -55,34 +53,29 @@ pub struct Mb2Status {
 
 /// The MB2 side with its stored bearers forwarding again, before it takes requests.
 pub(crate) struct RestoredMb2 {
-    service: Service,
-    listener: Listener,
-    requests: mpsc::Receiver<Incoming>,
+    config: Arc<Mb2Config>,
+    holdings: Holdings,
     preemptions: mpsc::UnboundedReceiver<(Tmgi, FlowId)>,
-    metrics: Metrics,
 }
 
 pub(crate) struct Mb2Side {
-    address: SocketAddr,
     endpoint: Arc<Endpoint>,
     holdings: Arc<Mutex<Holdings>>,
-    metrics: Metrics,
     task: JoinHandle<()>,
     stop: DropGuard,
 }
 
-impl RestoredMb2 {
-    /// Takes back the stored TMGIs, which must happen before anyone else is given new ones.
-    pub(crate) async fn new(setup: Mb2Setup<'_>) -> Result<Self, StartError> {
-        let Mb2Setup { lab, database, .. } = setup;
-        let (config, faults) = (
-            Arc::new(setup.config.mb2.clone()),
-            setup.config.faults.clone(),
-        );
+impl Mb2Node {
+    pub(crate) fn bind(
+        config: &Mb2Config,
+        lab: bool,
+        tls: Option<Tls>,
+        tap: &Tap,
+    ) -> Result<(Self, Listener), StartError> {
         let mut listener = Listener::bind(config.listen)?
-            .tap(setup.tap)
+            .tap(tap.clone())
             .max_connections(MAX_CONNECTIONS);
-        if let Some(tls) = setup.tls.filter(|_| config.tls && !lab) {
+        if let Some(tls) = tls.filter(|_| config.tls && !lab) {
             let secured = listener.tls(tls, ClientAuth::Optional);
             listener = secured.map_err(|error| StartError::Config(format!("MB2: {error}")))?;
         }
@@ -97,84 +90,29 @@ impl RestoredMb2 {
             );
             return Err(StartError::Config(problem));
         }
-
-        let metrics = Metrics::default();
-        let (preempted, preemptions) = mpsc::unbounded_channel();
-        let user_plane = UserPlane::new(setup.downlinks, config.user_plane_ports);
-        let mut holdings = Holdings::new(
-            config.clone(),
-            faults.clone(),
-            setup.radio,
-            user_plane,
-            metrics.clone(),
-            preempted,
-        );
-        let saved = store::load(&database).await?;
-        holdings.restore(
-            saved,
-            |host| lab || config.peer(host).is_some(),
-            Now::read(),
-        );
-
         let identity = Identity::new(&config.origin_host, &config.origin_realm);
         let (endpoint, requests) = Endpoint::new(Node::new(identity, APPLICATION, config.timers));
-        let service = Service {
-            config,
-            faults,
-            lab,
+        let node = Self {
+            address: listener.local_addr(),
             endpoint: Arc::new(endpoint),
-            database,
-            holdings: Arc::new(Mutex::new(holdings)),
-            answered: VecDeque::new(),
+            requests: Mutex::new(Some(requests)),
+            metrics: Metrics::default(),
         };
-        Ok(Self {
-            service,
-            listener,
-            requests,
-            preemptions,
-            metrics,
-        })
+        Ok((node, listener))
     }
 
-    pub(crate) fn serve(self) -> Mb2Side {
-        let Self {
-            service, listener, ..
-        } = self;
-        let (address, config, lab) = (listener.local_addr(), service.config.clone(), service.lab);
-        service
-            .endpoint
-            .listen(listener, move |identity, transport| {
-                lab || access::admits(&config, identity, transport)
-            });
-        let stop = CancellationToken::new();
-        Mb2Side {
-            address,
-            endpoint: service.endpoint.clone(),
-            holdings: service.holdings.clone(),
-            metrics: self.metrics,
-            task: tokio::spawn(service.run(self.requests, self.preemptions, stop.clone())),
-            stop: stop.drop_guard(),
-        }
-    }
-}
-
-impl Mb2Side {
-    pub(crate) fn address(&self) -> SocketAddr {
-        self.address
-    }
-
+    /// All but what the MB2 side holds.
     pub(crate) fn status(&self) -> Mb2Status {
         let connections = self.endpoint.connections();
-        let holdings = self.holdings.lock();
         Mb2Status {
             address: self.address,
-            restart_counter: holdings.restart_counter(),
+            restart_counter: 0,
             peers: connections
                 .iter()
                 .map(|peer| peer.remote().identity.host.clone())
                 .collect(),
-            tmgis: holdings.tmgi_count(),
-            bearers: holdings.bearer_status(),
+            tmgis: 0,
+            bearers: Vec::new(),
         }
     }
 
@@ -182,6 +120,76 @@ impl Mb2Side {
         let registry = registry.sub_registry_with_prefix("mb2");
         self.metrics.register(registry);
         self.endpoint.register_metrics(registry);
+    }
+}
+
+impl RestoredMb2 {
+    /// Takes back the stored TMGIs, which must happen before anyone else is given new ones.
+    pub(crate) async fn new(
+        site: &Site,
+        radio: Radio,
+        tenure: Option<&Tenure>,
+    ) -> Result<Self, StartError> {
+        let config = Arc::new(site.config.mb2.clone());
+        let (preempted, preemptions) = mpsc::unbounded_channel();
+        let mut holdings = Holdings::new(
+            config.clone(),
+            site.config.faults.clone(),
+            radio,
+            UserPlane::new(site.downlinks.clone(), config.user_plane_ports),
+            site.mb2.metrics.clone(),
+            preempted,
+        );
+        holdings.restore(
+            store::load(&site.database).await?,
+            |host| site.lab || config.peer(host).is_some(),
+            tenure.map(|tenure| config.user_plane_address.unwrap_or(tenure.host)),
+            Now::read(),
+        );
+        Ok(Self {
+            config,
+            holdings,
+            preemptions,
+        })
+    }
+
+    pub(crate) fn serve(self, site: &Site, listener: Listener) -> Mb2Side {
+        let requests = site
+            .mb2
+            .requests
+            .lock()
+            .take()
+            .expect("a station starts only once");
+        let (config, lab) = (self.config.clone(), site.lab);
+        let service = Service {
+            config: self.config,
+            faults: site.config.faults.clone(),
+            lab,
+            endpoint: site.mb2.endpoint.clone(),
+            database: site.database.clone(),
+            holdings: Arc::new(Mutex::new(self.holdings)),
+            answered: VecDeque::new(),
+        };
+        service
+            .endpoint
+            .listen(listener, move |identity, transport| {
+                lab || access::admits(&config, identity, transport)
+            });
+        let stop = CancellationToken::new();
+        Mb2Side {
+            endpoint: service.endpoint.clone(),
+            holdings: service.holdings.clone(),
+            task: tokio::spawn(service.run(requests, self.preemptions, stop.clone())),
+            stop: stop.drop_guard(),
+        }
+    }
+}
+
+impl Mb2Side {
+    pub(crate) fn describe(&self, status: &mut Mb2Status) {
+        let holdings = self.holdings.lock();
+        status.restart_counter = holdings.restart_counter();
+        (status.tmgis, status.bearers) = (holdings.tmgi_count(), holdings.bearer_status());
     }
 
     /// Answers the requests in hand and disconnects. TMGIs and bearers stay on disk.

@@ -44,6 +44,9 @@ pub(super) struct BearerRecord {
     pub(super) sources: Vec<IpAddr>,
     /// When it is to be activated, until it has been.
     pub(super) start_time: Option<SystemTime>,
+    /// Whether `address` has changed, and its holder does not know yet.
+    #[serde(default)]
+    pub(super) moved: bool,
 }
 
 pub(super) struct Saved {

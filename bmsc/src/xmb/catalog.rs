@@ -257,6 +257,7 @@ impl Catalog {
             unused_fdt_id: 1,
             caller: None,
             ingest_port: None,
+            ingest_host: None,
         })
     }
 

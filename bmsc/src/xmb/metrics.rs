@@ -16,7 +16,7 @@ impl ByReason {
 }
 
 #[derive(Default)]
-pub(super) struct Metrics {
+pub(crate) struct Metrics {
     pub(super) requests: Counter,
     pub(super) refusals: ByReason,
     pub(super) failures: ByReason,
@@ -28,7 +28,12 @@ pub(super) struct Metrics {
 }
 
 impl Metrics {
-    pub(super) fn register(&self, registry: &mut Registry) {
+    /// Counts a connection that could not be passed on to the node that is the BM-SC.
+    pub(crate) fn count_unserved(&self) {
+        self.failures.count("no_node");
+    }
+
+    pub(crate) fn register(&self, registry: &mut Registry) {
         let registry = registry.sub_registry_with_prefix("xmb");
         registry.register("requests", "HTTP requests", self.requests.clone());
         registry.register(

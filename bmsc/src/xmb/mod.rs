@@ -1,6 +1,7 @@
 //! The BM-SC's side of xMB (TS 29.116 V18.0.0; clause numbers here are that document's).
 
 mod allow;
+mod archive;
 mod catalog;
 mod channel;
 mod config;
@@ -17,17 +18,16 @@ mod spool;
 mod store;
 mod webhook;
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use mbcast_access::Verifier;
 use mbcast_mb2::UdpFlow;
-use mbcast_net::{ClientAuth, Dialer, HttpServer, Listener, Tap, Tls};
+use mbcast_net::{ClientAuth, HttpServer, Listener, Tap, Tls};
 use mbcast_storage::Database;
 use mbcast_xmb::{BASE_PATH, Feature, Features};
-use prometheus_client::registry::Registry;
+
 use serde::Serialize;
 use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -39,14 +39,15 @@ pub use self::allow::{HostRule, HostRuleError};
 use self::catalog::Catalog;
 pub use self::config::XmbConfig;
 use self::journal::Journal;
-use self::metrics::Metrics;
+pub(crate) use self::metrics::Metrics as XmbMetrics;
 use self::outbound::Outbound;
 use self::reports::Reports;
 pub use self::session::SessionStatus;
 use self::spool::Spool;
 use crate::downlink::Downlinks;
 use crate::mb2::Radio;
-use crate::{Config, Downlink, Faults, StartError};
+use crate::station::{Site, Tenure};
+use crate::{Downlink, Faults, StartError};
 
 /// The path below which UEs repair and report.
 const UE_PATH: &str = "/mbms";
@@ -63,18 +64,12 @@ const ALWAYS_OFFERED: Features = Features::of(&[
     Feature::FileRepair,
 ]);
 
-/// What the xMB side is started with.
-pub(crate) struct XmbSetup<'a> {
-    pub(crate) config: &'a Config,
-    pub(crate) folder: PathBuf,
-    pub(crate) lab: bool,
-    pub(crate) database: Database,
-    pub(crate) downlinks: Downlinks,
-    pub(crate) radio: Radio,
-    pub(crate) verifier: Verifier,
-    pub(crate) tls: Option<Tls>,
-    pub(crate) dialer: Dialer,
-    pub(crate) tap: Tap,
+/// What the URLs for content providers and for UEs start with, with no slash at the end, and the
+/// URL of the API.
+pub(crate) struct Origins {
+    origin: String,
+    ue_origin: String,
+    pub(crate) url: Url,
 }
 
 /// What every service and session works with.
@@ -85,6 +80,8 @@ struct Shared {
     ttl: u8,
     /// False on native multicast, where the kernel chooses the source address.
     source_is_known: bool,
+    /// Where transport-mode sessions take datagrams.
+    ingest_host: IpAddr,
     /// What the URLs for content providers and for UEs start with; no slash at the end.
     origin: String,
     ue_origin: String,
@@ -98,7 +95,7 @@ struct Shared {
     fetches: Semaphore,
     downlinks: Downlinks,
     radio: Radio,
-    metrics: Arc<Metrics>,
+    metrics: Arc<XmbMetrics>,
     tasks: TaskTracker,
     /// Ends long polls, so that the listeners can drain.
     closing: CancellationToken,
@@ -137,54 +134,79 @@ pub struct XmbStatus {
 
 pub(crate) struct XmbSide {
     catalog: Arc<Catalog>,
-    url: Url,
     server: HttpServer,
     ue_server: Option<HttpServer>,
     stop: DropGuard,
 }
 
-impl XmbSide {
-    pub(crate) async fn start(setup: XmbSetup<'_>) -> Result<Self, StartError> {
-        let XmbSetup {
-            config: all,
-            lab,
-            database,
-            tap,
-            ..
-        } = setup;
-        let config = all.xmb.clone();
-        let bind = |address| {
-            Listener::bind(address)
-                .map(|listener| listener.tap(tap.clone()).max_connections(MAX_CONNECTIONS))
-        };
-        let clients = if config.require_certificate {
-            ClientAuth::Required
-        } else {
-            ClientAuth::Optional
-        };
-        let listener = match setup.tls {
-            Some(tls) => bind(config.listen)?
-                .tls(tls, clients)
-                .map_err(|error| StartError::Config(format!("xMB: {error}")))?,
-            None if config.require_certificate && !lab => {
-                return Err(StartError::Config(
-                    "bmsc.xmb.require-certificate: needs TLS".to_owned(),
-                ));
-            }
-            None => bind(config.listen)?,
-        };
-        let ue_listener = config.ue_listen.map(bind).transpose()?;
-        let origin = origin_of(config.public_url.as_ref(), &listener);
-        let ue_origin = match (&config.ue_url, &ue_listener) {
-            (None, None) => origin.clone(),
-            (url, ue_listener) => {
-                origin_of(url.as_ref(), ue_listener.as_ref().unwrap_or(&listener))
-            }
-        };
-        let url = format!("{origin}{BASE_PATH}")
-            .parse()
-            .map_err(|error| StartError::Config(format!("bmsc.xmb.public-url: {error}")))?;
+impl XmbStatus {
+    pub(crate) fn idle(url: Url) -> Self {
+        Self {
+            url,
+            services: 0,
+            stored_bytes: 0,
+            sessions: Vec::new(),
+        }
+    }
+}
 
+/// Opens the listener for content providers, and that for UEs if they have their own.
+pub(crate) fn bind(
+    config: &XmbConfig,
+    lab: bool,
+    tls: Option<Tls>,
+    tap: &Tap,
+) -> Result<(Origins, Listener, Option<Listener>), StartError> {
+    let bind = |address| {
+        Listener::bind(address)
+            .map(|listener| listener.tap(tap.clone()).max_connections(MAX_CONNECTIONS))
+    };
+    let clients = if config.require_certificate {
+        ClientAuth::Required
+    } else {
+        ClientAuth::Optional
+    };
+    let listener = match tls {
+        Some(tls) => bind(config.listen)?
+            .tls(tls, clients)
+            .map_err(|error| StartError::Config(format!("xMB: {error}")))?,
+        None if config.require_certificate && !lab => {
+            return Err(StartError::Config(
+                "bmsc.xmb.require-certificate: needs TLS".to_owned(),
+            ));
+        }
+        None => bind(config.listen)?,
+    };
+    let ue_listener = config.ue_listen.map(bind).transpose()?;
+    let origin = origin_of(config.public_url.as_ref(), &listener);
+    let ue_origin = match (&config.ue_url, &ue_listener) {
+        (None, None) => origin.clone(),
+        (url, ue_listener) => origin_of(url.as_ref(), ue_listener.as_ref().unwrap_or(&listener)),
+    };
+    let url = format!("{origin}{BASE_PATH}")
+        .parse()
+        .map_err(|error| StartError::Config(format!("bmsc.xmb.public-url: {error}")))?;
+
+    Ok((
+        Origins {
+            origin,
+            ue_origin,
+            url,
+        },
+        listener,
+        ue_listener,
+    ))
+}
+
+impl XmbSide {
+    pub(crate) async fn start(
+        site: &Site,
+        (listener, ue_listener): (Listener, Option<Listener>),
+        radio: Radio,
+        tenure: Option<&Tenure>,
+    ) -> Result<Self, StartError> {
+        let (all, lab, database) = (&site.config, site.lab, site.database.clone());
+        let config = all.xmb.clone();
         store::migrate(&database).await?;
         let files = store::load(&database).await?;
         let transport: &[Feature] = if lab || config.allow_plain_transport {
@@ -200,10 +222,11 @@ impl XmbSide {
             ttl: all.ttl,
             source_is_known: config.source.is_some()
                 || !matches!(all.downlinks[..], [Downlink::Multicast(_)]),
-            origin,
-            ue_origin,
+            ingest_host: tenure.map_or(config.listen.ip(), |tenure| tenure.host),
+            origin: site.origins.origin.clone(),
+            ue_origin: site.origins.ue_origin.clone(),
             offered: ALWAYS_OFFERED.union(Features::of(transport)),
-            verifier: setup.verifier,
+            verifier: site.verifier.clone(),
             journal: Journal::open(
                 database.clone(),
                 config.max_notifications,
@@ -212,20 +235,26 @@ impl XmbSide {
             .await?,
             reports: Reports::open(database.clone(), config.max_reports).await?,
             database,
-            spool: Spool::open(setup.folder, &files, &config, all.faults.xmb_corrupt_files)?,
+            spool: Spool::open(&site.folder, &files, all, tenure)?,
             outbound: Outbound::new(
-                setup.dialer.tap(tap.clone()),
+                site.dialer.clone().tap(site.tap.clone()),
                 AllowList::new(&config.allowed_hosts, config.allow_plain_http, lab),
             ),
             fetches: Semaphore::new(MAX_FETCHES),
-            downlinks: setup.downlinks,
-            radio: setup.radio,
-            metrics: Arc::default(),
+            downlinks: site.downlinks.clone(),
+            radio,
+            metrics: site.xmb_metrics.clone(),
             tasks: TaskTracker::new(),
             closing: stop.child_token(),
             stop,
             config,
         });
+        if let Some(archive) = &shared.spool.archive {
+            let sweep = archive.sweep(shared.database.clone());
+            shared
+                .tasks
+                .spawn(shared.stop.clone().run_until_cancelled_owned(sweep));
+        }
         let catalog = Arc::new(Catalog::restore(shared.clone(), files).await?);
         channel::start(&catalog)
             .map_err(|why| StartError::Config(format!("bmsc.xmb.announcement-channel: {why}")))?;
@@ -238,7 +267,6 @@ impl XmbSide {
             );
         }
         Ok(Self {
-            url,
             server: HttpServer::start(
                 listener,
                 routes::for_providers(&catalog, ue_listener.is_none()),
@@ -250,30 +278,15 @@ impl XmbSide {
         })
     }
 
-    pub(crate) fn address(&self) -> SocketAddr {
-        self.server.local_addr()
-    }
-
-    pub(crate) fn url(&self) -> Url {
-        self.url.clone()
-    }
-
-    pub(crate) fn status(&self) -> XmbStatus {
-        XmbStatus {
-            url: self.url(),
-            services: self.catalog.services().len(),
-            stored_bytes: self.catalog.shared.spool.used_bytes(),
-            sessions: self
-                .catalog
-                .sessions()
-                .iter()
-                .map(|session| session.status())
-                .collect(),
-        }
-    }
-
-    pub(crate) fn register_metrics(&self, registry: &mut Registry) {
-        self.catalog.shared.metrics.register(registry);
+    pub(crate) fn describe(&self, status: &mut XmbStatus) {
+        let catalog = &self.catalog;
+        status.services = catalog.services().len();
+        status.stored_bytes = catalog.shared.spool.used_bytes();
+        status.sessions = catalog
+            .sessions()
+            .iter()
+            .map(|session| session.status())
+            .collect();
     }
 
     pub(crate) async fn shutdown(self) {

@@ -98,6 +98,11 @@ impl IntoResponse for Refusal {
                 HeaderValue::from_static("Bearer realm=\"xmb\""),
             );
         }
+        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+            response
+                .headers_mut()
+                .insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
         response.extensions_mut().insert(self);
         response
     }

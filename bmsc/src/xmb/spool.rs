@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -12,15 +12,18 @@ use futures_util::StreamExt;
 use md5::{Digest, Md5};
 use tokio::task::spawn_blocking;
 
-use super::XmbConfig;
+use super::archive::Archive;
 use super::refusal::Refusal;
 use super::store::FileRecord;
+use crate::Config;
+use crate::station::Tenure;
 
 /// One batch is written and hashed while the next arrives, so an ingest holds twice this.
 const BATCH_BYTES: usize = 256 << 10;
 
 pub(super) struct Spool {
     folder: PathBuf,
+    pub(super) archive: Option<Archive>,
     next_id: AtomicU64,
     used: AtomicU64,
     max_file_bytes: u64,
@@ -29,13 +32,18 @@ pub(super) struct Spool {
 }
 
 impl Spool {
-    /// Opens the folder, and removes what a crash left there without a record.
+    /// Opens its folder within `home`, and removes what a crash left there without a record.
     pub(super) fn open(
-        folder: PathBuf,
+        home: &Path,
         records: &[FileRecord],
-        config: &XmbConfig,
-        corrupt: bool,
+        config: &Config,
+        tenure: Option<&Tenure>,
     ) -> io::Result<Arc<Self>> {
+        let archive = tenure.map(|tenure| Archive::new(tenure, records));
+        let folder = home.join(if archive.is_some() { "cache" } else { "files" });
+        if archive.is_some() && folder.exists() {
+            std::fs::remove_dir_all(&folder)?;
+        }
         std::fs::create_dir_all(&folder)?;
         let known: HashSet<u64> = records.iter().map(|record| record.id).collect();
         for entry in std::fs::read_dir(&folder)? {
@@ -48,13 +56,18 @@ impl Spool {
                 std::fs::remove_file(entry.path())?;
             }
         }
+        let next_id = match &archive {
+            Some(archive) => archive.first_id,
+            None => known.iter().max().map_or(1, |last| last + 1),
+        };
         Ok(Arc::new(Self {
             folder,
-            next_id: AtomicU64::new(known.iter().max().map_or(1, |last| last + 1)),
+            archive,
+            next_id: AtomicU64::new(next_id),
             used: AtomicU64::new(records.iter().map(|record| record.length).sum()),
-            max_file_bytes: config.max_file_bytes,
-            max_stored_bytes: config.max_stored_bytes,
-            corrupt,
+            max_file_bytes: config.xmb.max_file_bytes,
+            max_stored_bytes: config.xmb.max_stored_bytes,
+            corrupt: config.faults.xmb_corrupt_files,
         }))
     }
 
@@ -62,11 +75,35 @@ impl Spool {
         self.folder.join(id.to_string())
     }
 
+    /// Whether a file has yet to be [brought](Self::hold) to its path.
+    pub(super) fn lacks(&self, id: u64) -> bool {
+        self.archive
+            .as_ref()
+            .is_some_and(|archive| archive.lacks(id))
+    }
+
+    /// Returns once a file that another node ingested is here. An error is worth retrying.
+    pub(super) async fn hold(self: &Arc<Self>, record: &FileRecord) -> io::Result<()> {
+        if !self.lacks(record.id) {
+            return Ok(());
+        }
+        let (spool, record) = (self.clone(), record.clone());
+        // In a task, so that it is not begun again for each caller that gives up.
+        let fetch = tokio::spawn(async move {
+            match &spool.archive {
+                Some(archive) => archive.fetch(&record, &spool.path(record.id)).await,
+                None => Ok(()),
+            }
+        });
+        fetch.await?
+    }
+
     pub(super) fn used_bytes(&self) -> u64 {
         self.used.load(Ordering::Relaxed)
     }
 
-    /// Streams a body to disk and hashes it on the way. On return it survives a power cut.
+    /// Streams a body to disk and hashes it on the way. On return it survives a power cut,
+    /// and in a cluster the loss of this node.
     pub(super) async fn receive(
         self: &Arc<Self>,
         body: Body,
@@ -104,14 +141,20 @@ impl Spool {
             }
         }
         let writer = writing.await.map_err(io::Error::other)??;
-        spawn_blocking(move || writer.write(batch)?.finish())
-            .await
-            .map_err(io::Error::other)?
+        let finished = spawn_blocking(move || writer.write(batch)?.finish()).await;
+        let spooled = finished.map_err(io::Error::other)??;
+        if let Some(archive) = &self.archive {
+            archive.put(id, &self.path(id)).await?;
+        }
+        Ok(spooled)
     }
 
     /// Frees a file whose record is gone.
     pub(super) fn remove(&self, id: u64, length: u64) {
         self.used.fetch_sub(length, Ordering::Relaxed);
+        if let Some(archive) = &self.archive {
+            archive.remove(id);
+        }
         let path = self.path(id);
         let remove = move || match std::fs::remove_file(&path) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
@@ -162,8 +205,10 @@ impl Writer {
     }
 
     fn finish(mut self) -> Result<Spooled, Refusal> {
-        self.file.sync_data()?;
-        File::open(&self.spooled.spool.folder)?.sync_all()?;
+        if self.spooled.spool.archive.is_none() {
+            self.file.sync_data()?;
+            File::open(&self.spooled.spool.folder)?.sync_all()?;
+        }
         self.spooled.md5 = self.hash.finalize().into();
         Ok(self.spooled)
     }

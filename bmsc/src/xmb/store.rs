@@ -122,6 +122,8 @@ pub(super) struct SessionRecord {
     /// The host that made this a transport-mode session.
     pub(super) caller: Option<IpAddr>,
     pub(super) ingest_port: Option<u16>,
+    #[serde(default)]
+    pub(super) ingest_host: Option<IpAddr>,
 }
 
 impl Record for SessionRecord {

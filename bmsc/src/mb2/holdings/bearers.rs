@@ -130,6 +130,7 @@ impl Holdings {
             address: SocketAddr::new(caller.user_plane, 0),
             sources: caller.sources.clone(),
             start_time,
+            moved: false,
         };
         let bearer = self.open_bearer(tmgi, record, now)?;
         let mut response = success(request, start_time.is_some());
@@ -174,7 +175,17 @@ impl Holdings {
         let (_, _, bearer) = self.named(caller, request)?;
         bearer.grant.change(&area, qos).map_err(result_of)?;
         (bearer.record.area, bearer.record.qos) = (area, qos);
-        let response = success(request, bearer.activates.is_some());
+        let mut response = success(request, bearer.activates.is_some());
+        // Either end may have moved to another node of its cluster.
+        response.address = Some(bearer.record.address);
+        bearer.forwarder.set_sources(&caller.sources);
+        bearer.record.sources.clone_from(&caller.sources);
+        if std::mem::take(&mut bearer.record.moved)
+            && let Some(server) = self.servers.get_mut(&caller.host)
+        {
+            server.stranded.remove(&(tmgi, flow));
+            server.grace = None;
+        }
         self.touch(tmgi);
         Ok(response)
     }
@@ -247,12 +258,17 @@ impl Holdings {
         let Some(allocation) = self.tmgis.get_mut(&tmgi) else {
             return;
         };
-        let (flow, address) = (bearer.record.flow, bearer.record.address);
+        let (flow, address, moved) = (
+            bearer.record.flow,
+            bearer.record.address,
+            bearer.record.moved,
+        );
         tracing::info!(%tmgi, %flow, %address, server = allocation.holder, "MB2 bearer started");
         allocation.last_flow = flow;
         allocation.bearers.insert(flow, bearer);
         if let Some(server) = self.servers.get_mut(&allocation.holder) {
             server.bearers += 1;
+            server.stranded.extend(moved.then_some((tmgi, flow)));
         }
         self.bearer_count += 1;
         self.metrics.bearers.inc();
@@ -270,6 +286,7 @@ impl Holdings {
         tracing::info!(%tmgi, %flow, reason, "MB2 bearer ended");
         if let Some(server) = self.servers.get_mut(&allocation.holder) {
             server.bearers -= 1;
+            server.stranded.remove(&(tmgi, flow));
         }
         self.bearer_count -= 1;
         self.metrics.bearer_ended(reason);

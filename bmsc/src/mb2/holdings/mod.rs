@@ -3,6 +3,7 @@
 
 mod allocation;
 mod bearers;
+mod moves;
 mod persistence;
 mod servers;
 mod tmgis;
@@ -11,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use mbcast_mb2::control_plane::{ActionAnswer, ActionRequest, BearerEvent, Features};
+use mbcast_mb2::control_plane::{ActionAnswer, ActionRequest, BearerAction, BearerEvent, Features};
 use mbcast_mb2::{FlowId, Tmgi};
 use tokio::sync::mpsc;
 
@@ -70,6 +71,14 @@ pub(super) struct Holdings {
     /// Each TMGI's next deadline.
     timers: BTreeSet<(Instant, Tmgi)>,
     unsaved: Unsaved,
+}
+
+/// The gauges outlive the holdings, when those move to another node.
+impl Drop for Holdings {
+    fn drop(&mut self) {
+        self.metrics.tmgis.set(0);
+        self.metrics.bearers.set(0);
+    }
 }
 
 impl Holdings {
@@ -150,7 +159,10 @@ impl Holdings {
             }
         }
         for (asked, given) in request.bearers.iter().zip(&answer.bearers) {
-            match (given.address, given.tmgi, given.flow) {
+            let started = given
+                .address
+                .filter(|_| asked.action == BearerAction::Start);
+            match (started, given.tmgi, given.flow) {
                 (Some(_), Some(tmgi), _) if asked.tmgi.is_none() => {
                     self.release(tmgi, "not-stored")
                 }

@@ -1,13 +1,15 @@
 //! Turning holdings into records, and back.
 
 use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
 
 use mbcast_mb2::Tmgi;
-use mbcast_mb2::control_plane::BearerEvent;
+use mbcast_mb2::control_plane::{BearerEvent, BearerResult};
 use mbcast_storage::Statement;
 
+use super::allocation::Bearer;
 use super::{Holdings, Now, Server};
-use crate::mb2::store::{self, Saved, TmgiRecord};
+use crate::mb2::store::{self, BearerRecord, Saved, TmgiRecord};
 
 /// What differs from the disk.
 #[derive(Default)]
@@ -19,10 +21,12 @@ pub(super) struct Unsaved {
 
 impl Holdings {
     /// Takes up where an earlier process left off. `admitted` says whether a server still is.
+    /// If that may have been on another host, `here` is where bearers listen now.
     pub(in crate::mb2) fn restore(
         &mut self,
         saved: Saved,
         admitted: impl Fn(&str) -> bool,
+        here: Option<IpAddr>,
         now: Now,
     ) {
         self.restart_counter = saved.restart_counter;
@@ -36,12 +40,12 @@ impl Holdings {
         for record in saved.tmgis {
             self.unsaved.tmgis.insert(record.tmgi);
             if self.servers.contains_key(&record.holder) {
-                self.restore_tmgi(record, now);
+                self.restore_tmgi(record, here, now);
             }
         }
     }
 
-    fn restore_tmgi(&mut self, record: TmgiRecord, now: Now) {
+    fn restore_tmgi(&mut self, record: TmgiRecord, here: Option<IpAddr>, now: Now) {
         let tmgi = record.tmgi;
         let Ok(lease) = self.radio.lease(Some(tmgi)) else {
             return tracing::warn!(%tmgi, "a stored TMGI is in other use, and is given up");
@@ -52,7 +56,7 @@ impl Holdings {
         }
         for bearer in record.bearers {
             let flow = bearer.flow;
-            match self.open_bearer(tmgi, bearer, now) {
+            match self.reopen_bearer(tmgi, bearer, here, now) {
                 Ok(bearer) => self.add_bearer(tmgi, bearer),
                 Err(result) => {
                     tracing::warn!(%tmgi, %flow, %result, "a stored bearer cannot be started again");
@@ -63,6 +67,25 @@ impl Holdings {
         if let Some(allocation) = self.tmgis.get_mut(&tmgi) {
             allocation.last_flow = record.last_flow;
         }
+    }
+
+    fn reopen_bearer(
+        &mut self,
+        tmgi: Tmgi,
+        mut record: BearerRecord,
+        here: Option<IpAddr>,
+        now: Now,
+    ) -> Result<Bearer, BearerResult> {
+        let Some(here) = here else {
+            return self.open_bearer(tmgi, record, now);
+        };
+        if here == record.address.ip()
+            && let Ok(bearer) = self.open_bearer(tmgi, record.clone(), now)
+        {
+            return Ok(bearer);
+        }
+        (record.address, record.moved) = (SocketAddr::new(here, 0), true);
+        self.open_bearer(tmgi, record, now)
     }
 
     /// The statements that would bring the disk up to date.

@@ -1,5 +1,6 @@
 //! What is known of each GCS AS, and what it has yet to be told.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use mbcast_mb2::control_plane::{ActionRequest, BearerEvent, BearerNotice, Features, Notification};
@@ -20,6 +21,9 @@ pub(super) struct Server {
     pub(super) record: ServerRecord,
     pub(super) tmgis: usize,
     pub(super) bearers: usize,
+    /// Its bearers that have moved without its knowledge, and until when it may ask after them.
+    pub(super) stranded: BTreeSet<(Tmgi, FlowId)>,
+    pub(super) grace: Option<Instant>,
     news: Vec<News>,
     /// How many items the letter under way has; none if there is no such letter.
     posted: Option<usize>,
@@ -46,6 +50,8 @@ impl Server {
             record,
             tmgis: 0,
             bearers: 0,
+            stranded: BTreeSet::new(),
+            grace: None,
             news: Vec::new(),
             posted: None,
             failures: 0,

@@ -94,7 +94,7 @@ impl FromRequestParts<Arc<Catalog>> for Caller {
             .extensions
             .get::<Peer>()
             .ok_or_else(|| refuse(&"the connection is unknown"))?;
-        let address = peer.addr.ip();
+        let address = peer.host();
         let token = shared.verifier.verify_bearer(&parts.headers, Scope::Xmb);
         let provider = match (token, peer.names.first()) {
             (Ok(identity), _) => identity.subject,

@@ -66,6 +66,7 @@ async fn repair(
             .ok_or_else(other_version)?
     };
     catalog.shared.metrics.repair_requests.inc();
+    catalog.shared.spool.hold(&file).await?;
     let path = catalog.shared.spool.path(file.id);
     Ok(ranges::serve(&file, path, headers))
 }

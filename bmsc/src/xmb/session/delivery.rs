@@ -120,7 +120,10 @@ impl Live {
             return Vec::new();
         };
         let delay = self.shared.faults.xmb_air_delay;
-        let waiting = |file: &StoredFile| file.stage == Stage::Held && file.record.rounds_left > 0;
+        let spool = self.shared.spool.clone();
+        let waiting = |file: &StoredFile| {
+            file.stage == Stage::Held && file.record.rounds_left > 0 && !spool.lacks(file.record.id)
+        };
         let delayed = self
             .files
             .iter()

@@ -5,9 +5,9 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, header};
 use mbcast_xmb::{FileStatus, MessageClass, Notification, encode_name, message};
 
-use super::Live;
 use super::check::display_url;
 use super::plan::Ingest;
+use super::{Event, Live, RETRY};
 use crate::xmb::refusal::Refusal;
 use crate::xmb::spool::Spooled;
 use crate::xmb::store::{FileRecord, Origin, Record};
@@ -212,6 +212,30 @@ impl Live {
             file.withdraw(flute);
             self.unsaved.removed.push(file.record);
         }
+    }
+
+    /// After a takeover, brings the files that are still to be sent to this node, one at a time.
+    pub(super) fn reclaim_file(&mut self) {
+        let spool = self.shared.spool.clone();
+        if self.reclaiming.is_some_and(|id| spool.lacks(id)) {
+            return;
+        }
+        let mut records = self.files.iter().map(|file| &file.record);
+        let Some(record) = records.find(|record| record.rounds_left > 0 && spool.lacks(record.id))
+        else {
+            return;
+        };
+        self.reclaiming = Some(record.id);
+        let (record, events, shared) = (record.clone(), self.events.clone(), self.shared.clone());
+        let reclaim = async move {
+            while let Err(error) = spool.hold(&record).await {
+                tracing::warn!(%error, "an ingested file cannot be read from the object store yet");
+                shared.metrics.failures.count("storage");
+                tokio::time::sleep(RETRY).await;
+            }
+            let _ = events.send(Event::Wake);
+        };
+        (self.shared.tasks).spawn(self.shared.stop.clone().run_until_cancelled_owned(reclaim));
     }
 
     /// Removes pushed files whose time for repair is over.

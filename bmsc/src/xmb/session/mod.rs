@@ -48,7 +48,7 @@ const UNSAVED_LIMIT: usize = 4096;
 /// What reaches a session's task. The queue needs no bound: each of these answers something that
 /// the session started, and the task takes all that wait at once.
 enum Event {
-    /// A request has changed the deadlines.
+    /// A request has changed the deadlines, or a file has come back from the object store.
     Wake,
     Preempted {
         serial: u64,
@@ -98,6 +98,7 @@ impl SessionEntry {
             _lease: lease,
             files: files.into_iter().map(StoredFile::new).collect(),
             puller: Puller::default(),
+            reclaiming: None,
             air: None,
             transport: None,
             refused: false,
@@ -211,6 +212,8 @@ pub(super) struct Live {
     /// In order of arrival.
     files: Vec<StoredFile>,
     puller: Puller,
+    /// The file last asked of the object store.
+    reclaiming: Option<u64>,
     air: Option<Air>,
     transport: Option<Transport>,
     /// Whether the content provider has been told that the bearer cannot be had.
@@ -251,6 +254,7 @@ impl Live {
         self.start_fetch(now);
         self.watch_transport(now);
         self.expire_files(now);
+        self.reclaim_file();
         // TOIs are stored before they go on air, so that a crash cannot give one two meanings.
         let ready = self.number_files(now);
         self.save().await;

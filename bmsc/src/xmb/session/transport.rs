@@ -90,6 +90,7 @@ impl Live {
             .open_port(0, mode, source)
             .map_err(|why| Refusal::forbidden("capacity", why))?;
         record.ingest_port = Some(transport.ingress.local_addr().port());
+        record.ingest_host = Some(self.shared.ingest_host);
         Ok(Some(transport))
     }
 
@@ -108,11 +109,15 @@ impl Live {
                 .or_else(|_| self.open_port(0, mode, source))
                 .ok();
         }
-        if let Some(address) = self
-            .ingest_address()
-            .filter(|address| address.port() != port)
-        {
+        if let Some(address) = self.ingest_address().filter(|address| {
+            address.port() != port
+                || self
+                    .record
+                    .ingest_host
+                    .is_some_and(|host| host != address.ip())
+        }) {
             tracing::warn!(session = %self.record.id, port, %address, "a transport-mode session has lost its port");
+            self.record.ingest_host = Some(address.ip());
             (self.record.ingest_port, self.unsaved.record) = (Some(address.port()), true);
             self.notify(self.badly_configured(
                 "mbcast-ingest-address",
@@ -133,7 +138,7 @@ impl Live {
             .open(None)
             .map_err(|error| error.to_string())?;
         let mut config =
-            IngressConfig::new(SocketAddr::new(self.shared.config.listen.ip(), port)).allow(source);
+            IngressConfig::new(SocketAddr::new(self.shared.ingest_host, port)).allow(source);
         if mode == DeliveryMode::Proxy {
             config = config.opaque(self.shared.flow(self.record.tsi));
         }
