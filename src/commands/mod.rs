@@ -9,6 +9,7 @@ mod client;
 mod demo;
 mod directory;
 mod init;
+mod migrate;
 mod probe;
 mod receive;
 mod send;
@@ -36,6 +37,7 @@ pub(crate) enum Command {
     Import(directory::import::Args),
     Certificate(certificate::Args),
     Backup(backup::Args),
+    Migrate(migrate::Args),
 }
 
 impl Command {
@@ -67,6 +69,7 @@ impl Command {
             Self::Import(args) => directory::import::run(args),
             Self::Certificate(args) => certificate::run(args),
             Self::Backup(args) => backup::run(args),
+            Self::Migrate(args) => migrate::run(args),
         }
     }
 }
