@@ -18,6 +18,11 @@ const PROVIDER: &str = "mcdata.mbcast.invalid";
 /// The token for the built-in BM-SC never leaves the process, and must outlast it.
 const FOR_GOOD: Duration = Duration::from_secs(100 * 365 * 86_400);
 
+/// The most shares into which a cluster divides its groups. Each is a GCS AS of its own.
+const MAX_SHARES: usize = 64;
+/// In a cluster, a lost connection means that the BM-SC is moving to another node.
+const CLUSTER_REDIAL: Duration = Duration::from_millis(250);
+
 /// Where the MCData server's broadcasts go.
 pub(super) struct Broadcast {
     pub(super) built_in: Option<Bmsc>,
@@ -42,6 +47,9 @@ pub(crate) async fn start_bmsc(
     if let Some(tls) = &base.tls {
         bmsc = bmsc.tls(tls.clone());
     }
+    if let Some((cluster, bucket)) = base.cluster.as_ref().zip(base.bucket.as_ref()) {
+        bmsc = bmsc.cluster(cluster.clone(), bucket.bmsc());
+    }
     bmsc.start().await.map_err(|error| match error {
         StartError::Config(_) | StartError::Downlink(_) => Failure::usage(error),
         _ => error.into(),
@@ -65,14 +73,25 @@ impl Broadcast {
         let mut mb2 = GcsConfig::default();
         mb2.tls = config.secure() && config.bmsc.mb2.tls;
         let source = reachable(config.bmsc.mb2.listen).ip();
-        let networks = (!mb2.tls).then(|| source.into());
-        (config.bmsc.mb2.peers).push(Mb2Peer::new(&mb2.origin_host, networks));
+        let (mut hosts, mut sources) = (vec![mb2.origin_host.clone()], vec![source]);
+        if base.cluster.is_some() {
+            hosts.extend((0..MAX_SHARES).map(|share| format!("share{share}.{}", mb2.origin_host)));
+            // To the node that is the BM-SC, that stands for the host of any node.
+            sources.push(Ipv4Addr::LOCALHOST.into());
+            mb2.timers.max_redial = CLUSTER_REDIAL;
+        }
+        let networks = || sources.iter().filter(|_| !mb2.tls).map(|&ip| ip.into());
+        (config.bmsc.mb2.peers).extend(hosts.iter().map(|host| Mb2Peer::new(host, networks())));
         if !config.bmsc.xmb.providers.is_empty() {
             config.bmsc.xmb.providers.push(PROVIDER.into());
         }
         let mut dialer = Dialer::new().tap(base.tap.clone());
         if let Some(tls) = &base.tls {
-            dialer = dialer.tls(tls.insider(&[PROVIDER, &mb2.origin_host])?);
+            let names: Vec<_> = [PROVIDER]
+                .into_iter()
+                .chain(hosts.iter().map(String::as_str))
+                .collect();
+            dialer = dialer.tls(tls.insider(&names)?);
         }
         let bmsc = start_bmsc(config, base, engine).await?;
         mb2.peer = reachable(bmsc.mb2_address()).to_string();
@@ -80,7 +99,10 @@ impl Broadcast {
             true => PROVIDER.into(),
             false => base.key.issue(PROVIDER, Scope::Xmb, FOR_GOOD),
         };
-        let xmb = mbcast_xmb::Client::new(HttpClient::new(dialer.clone()), bmsc.xmb_url());
+        // The BM-SC's URLs may name a load balancer or another node, which do not know this client.
+        let own_port = base.cluster.as_ref().map(|_| reachable(bmsc.xmb_address()));
+        let http = HttpClient::new(own_port.into_iter().fold(dialer.clone(), Dialer::via));
+        let xmb = mbcast_xmb::Client::new(http, bmsc.xmb_url());
         Ok(Self {
             mb2: Some(GcsAs::builder(mb2).dialer(dialer)),
             xmb: Some(xmb.with_token(token)),

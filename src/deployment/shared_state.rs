@@ -91,6 +91,11 @@ impl Bucket {
     pub(crate) fn content(&self) -> Arc<dyn ObjectStore> {
         Arc::new(PrefixStore::new(self.0.clone(), "content"))
     }
+
+    /// Where the BM-SC keeps the files that it has ingested.
+    pub(crate) fn bmsc(&self) -> Arc<dyn ObjectStore> {
+        Arc::new(PrefixStore::new(self.0.clone(), "bmsc"))
+    }
 }
 
 pub(crate) async fn connect(config: &Config) -> Result<Database, Failure> {

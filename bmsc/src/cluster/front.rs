@@ -34,6 +34,10 @@ async fn pass_on(shared: Arc<Shared>, incoming: Incoming, key: &'static str) {
         Ok(stream) => stream,
         Err(error) => return tracing::debug!(%addr, %error, "connection not established"),
     };
+    // Only the holder can tell who else has credentials.
+    if !stream.peer().names.is_empty() {
+        stream.peer().keep();
+    }
     // Long enough to see a takeover through.
     let patience = 2 * shared.cluster.lease();
     let onward = match full {

@@ -133,7 +133,7 @@ async fn a_tmgi_that_ran_out_while_the_bmsc_was_down_is_reported() {
         .bearer(start(1, Qos::new(70, 1000)))
         .await;
     bmsc.shutdown().await;
-    let database = Database::open(&site.folder.path().join("state.db"))
+    let database = Database::for_test(&site.folder.path().join("state.db"))
         .await
         .unwrap();
     let age = "UPDATE mb2_tmgis SET record = json_set(record, '$.expires.secs_since_epoch', 1)";

@@ -14,6 +14,7 @@ use mbcast_mb2::control_plane::{
 };
 use mbcast_mb2::{Area, Qos, ServiceArea, UdpFlow};
 use mbcast_net::Dialer;
+use mbcast_storage::Database;
 use tempfile::TempDir;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
@@ -63,7 +64,14 @@ impl Site {
 
     /// Starts in lab mode. Each later start is on the same port.
     pub(super) async fn lab(&mut self) -> Bmsc {
-        let bmsc = self.builder().lab(true).start().await.unwrap();
+        let database = Database::for_test(&self.folder.path().join("state.db")).await;
+        let bmsc = self
+            .builder()
+            .database(database.unwrap())
+            .lab(true)
+            .start()
+            .await
+            .unwrap();
         self.config.mb2.listen = bmsc.mb2_address();
         bmsc
     }

@@ -10,6 +10,7 @@ use mbcast_bmsc::{Bmsc, Builder, Config, Downlink};
 use mbcast_flute::{FileEntry, Receiver, ReceiverConfig, ReceiverEvent, ServiceAnnouncement};
 use mbcast_mb2::UdpPacket;
 use mbcast_net::{Body, Dialer, HttpClient};
+use mbcast_storage::Database;
 use mbcast_xmb::{Client, Notification, NotificationFeed};
 use prometheus_client::registry::Registry;
 use serde_json::{Value, json};
@@ -154,7 +155,8 @@ impl Rig {
         air: Air,
         build: impl FnOnce(Builder) -> Builder,
     ) -> Self {
-        let bmsc = build(Bmsc::builder(config.clone(), folder.path()))
+        let database = Database::for_test(&folder.path().join("state.db")).await;
+        let bmsc = build(Bmsc::builder(config.clone(), folder.path()).database(database.unwrap()))
             .start()
             .await
             .unwrap();
