@@ -10,7 +10,7 @@ use mbcast_mb2::Plmn;
 use mbcast_net::{HttpServer, Tap};
 
 use crate::config::Location;
-use crate::deployment::{Addresses, Base, start_bmsc, watch_bmsc};
+use crate::deployment::{Addresses, Base, life, start_bmsc, watch_bmsc};
 use crate::failure::Failure;
 use crate::runtime;
 
@@ -90,8 +90,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     }
     config.admin.listen = args.admin_listen.unwrap_or(config.admin.listen);
     args.apply(&mut config.bmsc).map_err(Failure::usage)?;
-    runtime::block_on(async {
-        let stop = runtime::stop_signal()?;
+    runtime::block_on(life::run(async || {
         let mut base = Base::open(&mut config, Tap::default()).await?;
         let engine = Engine::builder(config.engine.clone())
             .tap(base.tap.clone())
@@ -105,15 +104,15 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         let admin = admin.transpose()?;
         addresses.admin = admin.as_ref().map(HttpServer::base_url);
         addresses.announce(base.folder(), args.json)?;
-        stop.await;
-        if let Some(admin) = admin {
-            admin.shutdown().await;
-        }
-        if let Some(bmsc) = Arc::into_inner(bmsc) {
-            bmsc.shutdown().await;
-        }
-        engine.shutdown();
-        base.close().await;
-        Ok(())
-    })
+        Ok((base.cluster.clone(), async move {
+            if let Some(admin) = admin {
+                admin.shutdown().await;
+            }
+            if let Some(bmsc) = Arc::into_inner(bmsc) {
+                bmsc.shutdown().await;
+            }
+            engine.shutdown();
+            base.close().await;
+        }))
+    }))
 }
