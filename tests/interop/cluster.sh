@@ -59,10 +59,22 @@ start_s3() {
     at_exit "kill -CONT $S3_PID 2>/dev/null"
     wait_for port_open "$port"
     need_apt curl
-    curl --silent --show-error --fail --output /dev/null --request PUT "$S3_ENDPOINT/mbcast"
+    s3 "" --request PUT >/dev/null
+}
+
+# s3 PATH CURL-ARGUMENT...: a signed request about the bucket.
+s3() {
+    curl --silent --show-error --fail --aws-sigv4 aws:amz:us-east-1:s3 \
+        --user "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" "$S3_ENDPOINT/mbcast$1" "${@:2}"
 }
 
 # cluster_keys: the top-level keys of a node's configuration. Put them before any table.
 cluster_keys() {
     printf '%s\n' "database = \"$DATABASE_URL\"" "store = \"$STORE_URL\"" "s3.endpoint = \"$S3_ENDPOINT\""
+}
+
+# run_nodes SCRIPT: runs a Python script that uses nodes.py, in the scratch folder.
+run_nodes() {
+    export PG_BIN PG_HOME PYTHONPATH=$ROOT/tests/interop PYTHONDONTWRITEBYTECODE=1
+    (cd "$SCRATCH" && timeout 300 python3 "$1")
 }
