@@ -263,7 +263,7 @@ impl Shared {
             self.lose(&link);
         }
         self.sip_turn.pass();
-        let (mut backoff, mut told) = (Backoff::up_to(self.config.keep_alive), String::new());
+        let (mut backoff, mut told) = (Backoff::gentle(self.config.keep_alive), String::new());
         loop {
             if told != reason {
                 told.clone_from(&reason);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mbcast_signalling::{Body, Info, Service, Warning};
+use mbcast_signalling::{Body, Info, Part, Service, Warning, mime};
 use mbcast_sip::{Headers, Method, Request, Response};
 use tokio::sync::oneshot;
 
@@ -16,27 +16,37 @@ const REPORT_ATTEMPTS: u32 = 10;
 /// Beyond this many unanswered reports, new ones are not repeated. The server asks again.
 const MAX_REPORTS: usize = 4096;
 
-/// Waits that double from 0.1 s to 10 s. Each is random, so that clients do not return in step.
+/// Waits that grow from 0.1 s to 10 s. Each is random, so that clients do not return in step.
 pub(crate) struct Backoff {
     next: Duration,
+    growth: f64,
     longest: Duration,
 }
 
 impl Backoff {
+    /// Each wait is twice the last.
     pub(crate) fn new() -> Self {
-        Self::up_to(Duration::MAX)
+        Self {
+            growth: 2.0,
+            ..Self::gentle(Duration::MAX)
+        }
     }
 
-    /// The same, but stops doubling at `longest`.
-    pub(crate) fn up_to(longest: Duration) -> Self {
+    /// Each wait is about a quarter of all before it, up to `longest`, so that a short outage is
+    /// not made much longer.
+    pub(crate) fn gentle(longest: Duration) -> Self {
         let next = Duration::from_millis(100);
         let longest = longest.clamp(next, Duration::from_secs(10));
-        Self { next, longest }
+        Self {
+            next,
+            growth: 1.25,
+            longest,
+        }
     }
 
     pub(crate) async fn wait(&mut self) {
         tokio::time::sleep(self.next.mul_f64(rand::random_range(0.5..1.0))).await;
-        self.next = (self.next * 2).min(self.longest);
+        self.next = self.next.mul_f64(self.growth).min(self.longest);
     }
 }
 
@@ -83,18 +93,27 @@ impl Shared {
         for value in service.accept_contact() {
             request = request.with_header("Accept-Contact", value);
         }
-        with_body(self.with_token(request), body)
+        self.with_token(with_body(request, body))
     }
 
     /// The server cannot tie a request to the log-on if it comes through a proxy that is not
-    /// trusted, or has moved from UDP to a connection. It then needs the token (RFC 8898).
-    fn with_token(&self, mut request: Request) -> Request {
-        let state = self.state.lock();
-        if state.shows_token {
-            let bearer = format_args!("Bearer {}", state.token);
-            request.headers_mut().set("Authorization", bearer);
+    /// trusted, or has moved from UDP to a connection. It then needs the token. That goes in the
+    /// mcdata-info, as Kamailio's usual checks drop a request with `Authorization: Bearer`.
+    fn with_token(&self, request: Request) -> Request {
+        let body = || {
+            let state = self.state.lock();
+            let token = state.shows_token.then(|| state.token.clone())?;
+            drop(state);
+            let mut body = read_body(request.headers(), request.body()).ok()?;
+            let mut info: Info = body.get().ok()??;
+            info.access_token = Some(token);
+            *body.parts.iter_mut().find(|part| part.is(mime::INFO))? = Part::of(&info);
+            Some(body)
+        };
+        match body() {
+            Some(body) => with_body(request, &body),
+            None => request,
         }
-        request
     }
 
     /// Whether `response` is the first sign that requests need the token, which they now get.

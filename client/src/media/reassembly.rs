@@ -11,7 +11,10 @@ const MAX_BYTES: usize = 17 << 20;
 /// A broadcast message that lost a chunk stays unfinished until it is pushed out.
 const MAX_OPEN: usize = 32;
 
-/// A message is larger than [`MAX_BYTES`].
+/// The separate runs of bytes in one message. Each costs memory, however short it is.
+const MAX_RUNS: usize = 4096;
+
+/// A message is larger than [`MAX_BYTES`], or in more than [`MAX_RUNS`] pieces.
 pub(super) struct TooLarge;
 
 struct Open {
@@ -58,6 +61,9 @@ impl Reassembly {
             open.data.truncate(length as usize);
             return Ok(Some(open.data.into()));
         }
+        if open.have.runs() > MAX_RUNS {
+            return Err(TooLarge);
+        }
         self.open.push(open);
         while self.open.len() > MAX_OPEN
             || self.open.iter().map(|open| open.data.len()).sum::<usize>() > MAX_BYTES
@@ -65,5 +71,30 @@ impl Reassembly {
             self.open.remove(0);
         }
         Ok(None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_in_too_many_pieces_is_refused() {
+        let mut reassembly = Reassembly::default();
+        let taken = (0..2 * MAX_RUNS as u64).take_while(|run| {
+            let piece = Piece {
+                message: "m".into(),
+                content_type: "text/plain".into(),
+                offset: 2 * run,
+                total: None,
+                data: Bytes::from_static(b"x"),
+                flag: Some(Flag::More),
+                via: crate::Via::Unicast,
+                arrived: std::time::Instant::now(),
+            };
+            reassembly.accept(&piece).is_ok()
+        });
+        assert_eq!(taken.count(), MAX_RUNS);
+        assert!(reassembly.open.is_empty());
     }
 }

@@ -96,10 +96,7 @@ async fn udp_carries_requests_of_any_size_both_ways() {
         script.answer(Method::Message, Response::new(202))
     );
     sent.unwrap();
-    assert_eq!(
-        request.headers().get("Authorization"),
-        Some(&*format!("Bearer {USER}"))
-    );
+    assert_eq!(info(&request).access_token.as_deref(), Some(USER));
     for text in ["short", &long] {
         assert_eq!(
             script

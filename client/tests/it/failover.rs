@@ -2,16 +2,9 @@ use std::time::Duration;
 
 use mbcast_client::signalling::Warning;
 use mbcast_client::{Client, Envelope, Event, Sds};
-use mbcast_sip::{Method, Request, Response};
+use mbcast_sip::{Method, Response};
 
-use crate::script::{GROUP, Script, USER, event};
-
-fn bearer(request: &Request) -> Option<&str> {
-    request
-        .headers()
-        .get("Authorization")?
-        .strip_prefix("Bearer ")
-}
+use crate::script::{GROUP, Script, USER, event, info};
 
 #[tokio::test]
 async fn a_request_follows_the_client_past_busy_and_lost_servers() {
@@ -65,7 +58,7 @@ async fn behind_a_proxy_that_is_not_trusted_requests_carry_the_token() {
             } else {
                 script.log_on().await;
                 let bare = script.answer(Method::Publish, unknown.clone()).await;
-                assert_eq!(bearer(&bare), None);
+                assert_eq!(info(&bare).access_token, None);
             }
             script.answer(Method::Publish, Response::new(200)).await
         });
@@ -75,6 +68,8 @@ async fn behind_a_proxy_that_is_not_trusted_requests_carry_the_token() {
             script.answer(Method::Invite, Response::new(486))
         );
         assert!(refused.is_err());
-        assert_eq!([bearer(&publish), bearer(&invite)], [Some(USER); 2]);
+        for request in [publish, invite] {
+            assert_eq!(info(&request).access_token.as_deref(), Some(USER));
+        }
     }
 }
