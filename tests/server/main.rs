@@ -7,4 +7,5 @@ mod crash;
 mod demo;
 mod first_start;
 mod lab;
+mod overload;
 mod site;

@@ -4,7 +4,9 @@ mod delivery;
 mod fanout;
 mod fec;
 mod file;
+mod lab;
 mod load;
+mod overload;
 mod sds;
 
 use std::io::Write;
@@ -30,6 +32,7 @@ enum Benchmark {
     Fec(fec::Args),
     File(file::Args),
     Load(load::Args),
+    Overload(overload::Args),
     Sds(sds::Args),
 }
 
@@ -40,6 +43,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         Benchmark::Fec(args) => fec::run(args),
         Benchmark::File(args) => file::run(args),
         Benchmark::Load(args) => load::run(args),
+        Benchmark::Overload(args) => overload::run(args),
         Benchmark::Sds(args) => sds::run(args),
     }
 }

@@ -6,6 +6,7 @@ mod fleet;
 mod rates;
 mod settings;
 mod traffic;
+mod watch;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use clap::builder::RangedU64ValueParser as Ranged;
 use futures_util::future::join_all;
+use mbcast_measure::resident_bytes;
 use rustix::fs::FileType;
 use tokio_util::sync::CancellationToken;
 use url::Url;
@@ -24,6 +26,7 @@ use crate::units::parse_duration;
 use fleet::Fleet;
 use rates::Rates;
 use settings::Setting;
+use watch::Watch;
 
 /// Put a mixed load on running servers, and audit that nothing acknowledged is lost or shown twice
 ///
@@ -78,6 +81,9 @@ pub(crate) struct Args {
     /// Where the clients hear broadcast: tunnel:ADDR or multicast:IFACE
     #[arg(long)]
     downlink: Option<String>,
+    /// Processes on this host whose memory and open files are to be reported over time
+    #[arg(long, value_name = "PID", value_delimiter = ',')]
+    watch: Vec<u32>,
     #[command(flatten)]
     output: super::Output,
 }
@@ -87,6 +93,11 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         return Err(Failure::usage(format!(
             "--groups and the emergency group need more than the lab's {} spare users",
             fleet::MAX_CLIENTS
+        )));
+    }
+    if let Some(pid) = args.watch.iter().find(|pid| resident_bytes(**pid).is_err()) {
+        return Err(Failure::usage(format!(
+            "--watch: there is no process {pid}"
         )));
     }
     runtime::block_on(async {
@@ -99,7 +110,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
 
         let stop = CancellationToken::new();
         let changes = settings.iter_mut().map(|one| one.run(&fleet, &stop));
-        tokio::join!(
+        let (watches, ..) = tokio::join!(
+            join_all(args.watch.iter().map(|pid| Watch::run(*pid, &stop))),
             async {
                 tokio::select! {
                     () = signal => {}
@@ -118,7 +130,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         tokio::join!(fleet.leave(), join_all(settings.iter().map(Setting::tidy)));
-        let (report, faults) = fleet.audit.lock().report();
+        let (mut report, faults) = fleet.audit.lock().report();
+        watches.iter().for_each(|one| one.describe(&mut report));
         args.output.emit(&report)?;
         match faults {
             0 => Ok(()),

@@ -8,17 +8,14 @@ use anyhow::{Context, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use mbcast_measure::Latencies;
 use mbcast_signalling::mime;
-use mbcast_sip::{Endpoint, Event, Events, Flow, Incoming, Method, Request, Response};
+use mbcast_sip::{Endpoint, Event, Events, Flow, Incoming, Request, Response};
+
+use super::super::lab::{register, succeeded, user};
 
 /// Log-ons in progress at once.
 const LOG_ONS: usize = 200;
 /// Longer than a SIP transaction, so that a failure is told by its own cause.
 const PATIENCE: Duration = Duration::from_secs(40);
-
-/// The MCData ID of a lab user, counted from 0.
-pub(super) fn user(index: usize) -> String {
-    format!("sip:user{}@lab.example", index + 1)
-}
 
 /// Lab users, spread over the servers in turn. One sends, and the others receive.
 pub(super) struct Crowd {
@@ -110,29 +107,14 @@ impl Crowd {
 
 async fn log_on(endpoint: &Endpoint, server: &Flow, index: usize) -> anyhow::Result<Flow> {
     let user = user(index);
-    let register = Request::new(Method::Register, "sip:lab.example")
-        .with_from(&user)
-        .with_to(&user)
-        .with_header("Expires", 3600);
-    let register = register.with_contact_user(&format!("user{}", index + 1));
     let attempt = async {
         let flow = endpoint.connect(server).await?;
-        succeeded(endpoint.send(register, &flow).await?)?;
+        succeeded(endpoint.send(register(index), &flow).await?)?;
         anyhow::Ok(flow)
     };
     attempt.await.with_context(|| {
         format!("{user} cannot log on; each client needs an open file, see `ulimit -Hn`")
     })
-}
-
-fn succeeded(response: Response) -> anyhow::Result<()> {
-    ensure!(
-        response.is_success(),
-        "{} {}",
-        response.status(),
-        response.warning().as_deref().unwrap_or(response.reason())
-    );
-    Ok(())
 }
 
 /// The next short message. Anything else, such as a bearer's announcement, is just answered.

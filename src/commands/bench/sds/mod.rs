@@ -4,22 +4,20 @@ mod crowd;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use clap::builder::RangedU64ValueParser as Ranged;
 use mbcast_measure::{
     LabServer, Latencies, Plot, Report, Table, allowed_cpus, family_cpu, pin_thread, resident_bytes,
 };
-use mbcast_signalling::{
-    Body, DataPayload, Ids, Info, Message, Payload, PayloadType, RequestType, SdsSignalling,
-    Service,
-};
-use mbcast_sip::{Method, Request};
+use mbcast_signalling::Ids;
+use mbcast_sip::Request;
 use serde_json::Value;
 
+use super::lab::{short_data, to_all, user};
 use crate::failure::Failure;
 use crate::units::parse_duration;
-use crowd::{Crowd, user};
+use crowd::Crowd;
 
 /// Time for a server to finish what it puts off, such as recording deliveries, within the measurement.
 const SETTLE: Duration = Duration::from_millis(300);
@@ -140,31 +138,10 @@ impl Subject {
     }
 }
 
-/// TS 24.282 9.2.2.2.1.
 fn group_message(sender: usize, size: usize) -> anyhow::Result<Round> {
     let ids = Ids::random();
-    let mark = ids.message.as_bytes().to_vec();
-    let mut info = Info::new(RequestType::GroupSds);
-    info.request_uri = Some("sip:all@lab.example".into());
-    let signalling =
-        SdsSignalling::new(SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs(), ids);
-    let payload = DataPayload::new(vec![Payload::new(PayloadType::Text, vec![b'x'; size])?])?;
-    let (content_type, body) = Body::new()
-        .with(&info)
-        .with(&Message::from(signalling))
-        .with(&payload)
-        .encode();
-    let request = Request::new(Method::Message, "sip:mcdata@lab.example")
-        .with_from(&user(sender))
-        .with_body(&content_type, body);
-    let request = request.with_header("P-Preferred-Service", Service::Sds.icsi());
-    let request = Service::Sds
-        .accept_contact()
-        .iter()
-        .fold(request, |request, value| {
-            request.with_header("Accept-Contact", value)
-        });
-    Ok((vec![request], mark))
+    let request = short_data(sender, to_all(), ids, vec![b'x'; size])?;
+    Ok((vec![request], ids.message.as_bytes().to_vec()))
 }
 
 /// What the server delivered, addressed to each recipient, for a proxy to relay.
