@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use mbcast_bmsc::Mb2Peer;
 use mbcast_mb2::control_plane::{
     ActionRequest, AllocationResult, BearerEvent, BearerRequest, BearerResult, DeallocationResult,
     Features,
@@ -34,6 +35,27 @@ async fn what_is_malformed_foreign_or_over_the_rate_is_dropped_and_counted() {
     })
     .await;
     assert_eq!((status().malformed, status().wrong_source), (1, 1));
+}
+
+#[tokio::test]
+async fn an_update_gives_the_address_and_moves_the_source_to_where_its_sender_is() {
+    let mut peer = Mb2Peer::new("as", "127.0.0.1/32".parse().ok());
+    peer.sources = vec!["127.0.0.2".parse().unwrap()];
+    let mut site = Site::new(|config| config.mb2.peers = vec![peer]).await;
+    let bmsc = site.builder().start().await.unwrap();
+    let server = Server::connect("as", &bmsc).await;
+    let started = server.bearer(start(1, Qos::new(70, 8000))).await;
+    let address = started.address.unwrap();
+    bmsc.shutdown().await;
+
+    site.config.mb2.peers[0].sources.clear();
+    let bmsc = site.builder().start().await.unwrap();
+    let (tmgi, flow) = (started.tmgi.unwrap(), started.flow.unwrap());
+    let update = BearerRequest::update(tmgi, flow, Some(area(1)), None);
+    let updated = Server::connect("as", &bmsc).await.bearer(update).await;
+    assert_eq!(updated.address, Some(address));
+    send("127.0.0.2", &packet(b"from the old source"), address).await;
+    site.expect_forwarding(address).await;
 }
 
 #[tokio::test]
