@@ -98,9 +98,9 @@ impl Builder {
         self
     }
 
-    /// Names the requests, sent or received, that may exceed the limits on transactions, dialogs
-    /// and unsent bytes by a quarter, and that are served on a surplus connection or while the
-    /// event queue is full. `is_urgent` is asked only about those that would be refused.
+    /// Names the urgent requests. Sent or received, they may exceed the limits on transactions,
+    /// dialogs and unsent bytes by a quarter. Received ones go ahead of other events, and are taken
+    /// on a surplus connection. `is_urgent` has to be quick.
     pub fn urgent(mut self, is_urgent: fn(&Request) -> bool) -> Self {
         self.is_urgent = is_urgent;
         self
@@ -133,11 +133,12 @@ impl Builder {
             None => None,
         };
         let (events, receiver) = mpsc::channel(EVENT_QUEUE);
+        let (reserve, receiver) = Reserve::new(self.is_urgent, receiver);
         let stack = Arc::new(Stack {
             timing: Timing {
                 t1: self.round_trip,
             },
-            reserve: Reserve::new(self.is_urgent),
+            reserve,
             keep_alive: self.keep_alive,
             counters,
             local: LocalAddresses::new(

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use prometheus_client::registry::Registry;
-use tokio::sync::mpsc;
 use tokio_util::sync::DropGuard;
 
+use crate::reserve::Queues;
 use crate::stack::Stack;
 use crate::{
     Builder, ConnectionId, Dialog, Error, Flow, Incoming, Inviting, Method, Pending, Request,
@@ -26,14 +26,15 @@ pub struct Endpoint {
 pub enum Event {
     /// A request outside any dialog. Never an ACK, a CANCEL or a retransmission.
     Request(Incoming),
-    /// A connection has closed. It follows all of that connection's requests.
+    /// A connection has closed. It follows all of that connection's requests, unless urgent ones
+    /// have been waiting for seconds.
     Closed(ConnectionId),
 }
 
 /// An endpoint's events. While they are not taken, connections are not read and UDP requests get 503.
 #[derive(Debug)]
 pub struct Events {
-    receiver: mpsc::Receiver<Event>,
+    receiver: Queues,
     endpoint: Endpoint,
 }
 
@@ -49,7 +50,7 @@ impl Events {
 
     /// The next event, if one is waiting.
     pub fn try_recv(&mut self) -> Option<Event> {
-        self.receiver.try_recv().ok()
+        self.receiver.try_recv()
     }
 }
 
@@ -59,7 +60,7 @@ impl Endpoint {
         Builder::new()
     }
 
-    pub(crate) fn new(stack: Arc<Stack>, receiver: mpsc::Receiver<Event>) -> (Self, Events) {
+    pub(crate) fn new(stack: Arc<Stack>, receiver: Queues) -> (Self, Events) {
         let endpoint = Self {
             _running: Arc::new(stack.stop.clone().drop_guard()),
             stack,

@@ -1,48 +1,94 @@
-//! Room past the limits that only urgent requests may use.
+//! What only urgent requests get: room past the limits, and a queue of their own.
 
-use std::sync::Arc;
-
-use tokio::sync::Semaphore;
+use tokio::sync::mpsc;
 
 use crate::stack::Stack;
 use crate::{Event, Incoming, Request};
 
-/// Urgent requests that may wait for the event queue without a connection to hold them.
-const WAITING: usize = 256;
+/// Urgent requests that may wait for the application.
+const QUEUE: usize = 256;
+/// Urgent requests taken in a row while other events wait.
+const STREAK: u8 = 4;
 
-/// The reserve is bounded too, as anybody can claim to be urgent.
+/// All of it is bounded, as anybody can claim to be urgent.
 pub(crate) struct Reserve {
     is_urgent: fn(&Request) -> bool,
-    waiting: Arc<Semaphore>,
+    queue: mpsc::Sender<Event>,
+}
+
+/// The application's end of both queues.
+#[derive(Debug)]
+pub(crate) struct Queues {
+    ordinary: mpsc::Receiver<Event>,
+    urgent: mpsc::Receiver<Event>,
+    streak: u8,
 }
 
 impl Reserve {
-    pub(crate) fn new(is_urgent: fn(&Request) -> bool) -> Self {
-        let waiting = Arc::new(Semaphore::new(WAITING));
-        Self { is_urgent, waiting }
+    pub(crate) fn new(
+        is_urgent: fn(&Request) -> bool,
+        ordinary: mpsc::Receiver<Event>,
+    ) -> (Self, Queues) {
+        let (queue, urgent) = mpsc::channel(QUEUE);
+        (
+            Self { is_urgent, queue },
+            Queues {
+                ordinary,
+                urgent,
+                streak: 0,
+            },
+        )
     }
 
-    /// Whether `request` finds room where `used` of `limit` is taken. It is looked at only past the limit.
+    /// Whether `request` finds room where `used` of `limit` is taken.
     pub(crate) fn admits(&self, request: &Request, used: usize, limit: usize) -> bool {
         used < limit || (used - limit < limit.div_ceil(4) && (self.is_urgent)(request))
+    }
+
+    /// Refuses a request that has no place, unless it is urgent and its queue has room.
+    pub(crate) fn take_surplus(&self, incoming: Incoming) {
+        match (self.is_urgent)(&incoming).then(|| self.queue.try_reserve()) {
+            Some(Ok(place)) => place.send(Event::Request(incoming)),
+            _ => incoming.refuse_as_overloaded(),
+        }
     }
 }
 
 impl Stack {
-    /// Refuses a request that has no place, unless it is urgent and can wait for one.
-    pub(crate) fn overflow(&self, incoming: Incoming) {
-        let Reserve { is_urgent, waiting } = &self.reserve;
-        let place = is_urgent(&incoming).then(|| waiting.clone().try_acquire_owned());
-        let Some(Ok(place)) = place else {
-            return incoming.refuse_as_overloaded();
+    /// Where `request` waits for the application.
+    pub(crate) fn queue_for(&self, request: &Request) -> &mpsc::Sender<Event> {
+        match (self.reserve.is_urgent)(request) {
+            true => &self.reserve.queue,
+            false => &self.events,
+        }
+    }
+}
+
+impl Queues {
+    pub(crate) fn try_recv(&mut self) -> Option<Event> {
+        let due = (self.streak >= STREAK).then(|| self.ordinary.try_recv().ok());
+        let event = due.flatten().map(|event| (event, false));
+        let event = event.or_else(|| Some((self.urgent.try_recv().ok()?, true)));
+        let (event, urgent) = event.or_else(|| Some((self.ordinary.try_recv().ok()?, false)))?;
+        Some(self.count(event, urgent))
+    }
+
+    pub(crate) async fn recv(&mut self) -> Option<Event> {
+        let yields = self.streak >= STREAK && !self.ordinary.is_empty();
+        let (event, urgent) = tokio::select! {
+            biased;
+            event = self.urgent.recv(), if !yields => (event?, true),
+            event = self.ordinary.recv() => (event?, false),
         };
-        let (events, stop) = (self.events.clone(), self.stop.clone());
-        self.spawn(async move {
-            match stop.run_until_cancelled(events.reserve()).await {
-                Some(Ok(room)) => room.send(Event::Request(incoming)),
-                _ => incoming.refuse_as_overloaded(),
-            }
-            drop(place);
-        });
+        Some(self.count(event, urgent))
+    }
+
+    fn count(&mut self, event: Event, urgent: bool) -> Event {
+        self.streak = if urgent {
+            self.streak.saturating_add(1)
+        } else {
+            0
+        };
+        event
     }
 }

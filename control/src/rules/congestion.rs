@@ -104,12 +104,13 @@ impl State {
 }
 
 /// Whether a request has an emergency, imminent peril or alert indicator (TS 24.282 D.1.2), judged
-/// without parsing it. The SIP transport asks this at its limits; the claim is checked afterwards.
+/// without parsing it. The SIP transport lets it go first; the claim is checked afterwards.
 pub(crate) fn claims_urgency(request: &mbcast_sip::Request) -> bool {
     let body = request.body();
     memchr::memmem::find_iter(body, b"-ind").any(|at| {
         let names: [&[u8]; 3] = [b"emergency", b"imminentperil", b"alert"];
-        names.iter().any(|name| body[..at].ends_with(name))
+        let before = names.iter().find_map(|name| body[..at].strip_suffix(*name));
+        matches!(before, Some([.., b'<' | b':']))
     })
 }
 
@@ -130,4 +131,23 @@ fn demand(changes: &[Change]) -> (usize, usize) {
 
 fn withheld(period: Duration) -> Refusal {
     Refusal::from(Warning::W200).with_header("Retry-After", period.as_millis().div_ceil(1000))
+}
+
+#[cfg(test)]
+mod tests {
+    use mbcast_sip::{Method, Request};
+
+    #[test]
+    fn an_indicator_is_a_claim_and_a_word_like_it_is_not() {
+        for (body, claims) in [
+            ("<emergency-ind>true</emergency-ind>", true),
+            ("<x:imminentperil-ind>true</x:imminentperil-ind>", true),
+            ("<alert-ind type='Normal'>", true),
+            ("the alert-indicator is broken", false),
+            ("<multiple-devices-ind>", false),
+        ] {
+            let request = Request::new(Method::Message, "sip:x").with_body("text/plain", body);
+            assert_eq!(super::claims_urgency(&request), claims, "{body}");
+        }
+    }
 }

@@ -182,7 +182,7 @@ impl Driver {
             _ => Poll::Pending,
         });
         tokio::select! {
-            place = stack.events.reserve() => match place {
+            place = stack.queue_for(&incoming).reserve() => match place {
                 Ok(place) => place.send(Event::Request(incoming)),
                 Err(_) => incoming.refuse_as_overloaded(),
             },
@@ -310,14 +310,15 @@ impl Driver {
         if self.role == Role::Surplus {
             incoming
                 .into_iter()
-                .for_each(|incoming| self.stack.overflow(incoming));
+                .for_each(|incoming| self.stack.reserve.take_surplus(incoming));
             return Err(Halt::Fault("too_many_connections"));
         }
-        match incoming.map(|incoming| (incoming, self.stack.events.try_reserve())) {
-            Some((incoming, Ok(place))) => place.send(Event::Request(incoming)),
-            Some((incoming, Err(TrySendError::Full(())))) => return Err(Halt::Full(incoming)),
-            Some((incoming, Err(TrySendError::Closed(())))) => incoming.refuse_as_overloaded(),
-            None => {}
+        if let Some(incoming) = incoming {
+            match self.stack.queue_for(&incoming).try_reserve() {
+                Ok(place) => place.send(Event::Request(incoming)),
+                Err(TrySendError::Full(())) => return Err(Halt::Full(incoming)),
+                Err(TrySendError::Closed(())) => incoming.refuse_as_overloaded(),
+            }
         }
         Ok(())
     }

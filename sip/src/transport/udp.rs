@@ -117,9 +117,9 @@ impl Udp {
             peer: None,
         });
         if let Some(incoming) = dispatch(stack, &origin, head, Bytes::copy_from_slice(body)) {
-            match stack.events.try_reserve() {
+            match stack.queue_for(&incoming).try_reserve() {
                 Ok(place) => place.send(Event::Request(incoming)),
-                Err(_) => stack.overflow(incoming),
+                Err(_) => incoming.refuse_as_overloaded(),
             }
         }
     }

@@ -184,7 +184,6 @@ async fn urgent_requests_pass_the_limits_by_a_bounded_reserve() {
         first.send(&request("MESSAGE", cseq, extra)).await;
     }
     let held = [node.request().await, node.request().await];
-    assert_eq!(held[1].headers().get("CSeq"), Some("3 MESSAGE"));
     for refused in ["2 MESSAGE", "4 MESSAGE"] {
         assert_eq!(header(&first.expect("SIP/2.0 503").await, "CSeq"), refused);
     }
@@ -212,7 +211,7 @@ async fn urgent_requests_pass_the_limits_by_a_bounded_reserve() {
 }
 
 #[tokio::test]
-async fn an_urgent_datagram_waits_where_others_find_the_queue_full() {
+async fn urgent_requests_go_ahead_of_a_full_queue_without_starving_it() {
     let mut node = with_reserve(|_| {}).await;
     let peer = UdpPeer::connect(node.addr).await;
     let mut sent = 0;
@@ -221,7 +220,12 @@ async fn an_urgent_datagram_waits_where_others_find_the_queue_full() {
         peer.send(&request("MESSAGE", sent, "")).await;
         tokio::task::yield_now().await;
     }
-    peer.send(&request("MESSAGE", sent + 1, URGENT)).await;
-    until(|| node.endpoint.status().requests_received > sent.into()).await;
-    while node.request().await.headers().get("Priority").is_none() {}
+    for cseq in sent + 1..=sent + 5 {
+        peer.send(&request("MESSAGE", cseq, URGENT)).await;
+    }
+    until(|| node.endpoint.status().requests_received == u64::from(sent + 5)).await;
+    for urgent in [true, true, true, true, false, true, false] {
+        let next = node.request().await;
+        assert_eq!(next.headers().get("Priority").is_some(), urgent);
+    }
 }
