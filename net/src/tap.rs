@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use crossbeam_channel::Sender;
 use parking_lot::RwLock;
 
-use crate::pcap::{Kind, PcapWriter, Record};
+use crate::pcap::{End, Kind, PcapWriter, Record};
 
 /// What may wait for the disk before records are dropped and counted.
 const QUEUE_BYTES: usize = 64 << 20;
@@ -20,9 +20,9 @@ const QUEUE_RECORDS: usize = 1 << 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Directions {
-    /// Only what is sent: right when both ends share the tap, which would see each packet twice.
+    /// Only what is sent, which is all when both ends share the tap.
     Sent,
-    /// What is sent and what is received.
+    /// What is sent and what is received. What the process sends to itself is kept once.
     Both,
 }
 
@@ -48,6 +48,16 @@ impl Tap {
         out: impl Write + Send + 'static,
         directions: Directions,
     ) -> io::Result<Capture> {
+        self.start_within(out, directions, u64::MAX)
+    }
+
+    /// As [`start`](Self::start), and the file ends with the last packet that fits in `max_bytes`.
+    pub fn start_within(
+        &self,
+        out: impl Write + Send + 'static,
+        directions: Directions,
+        max_bytes: u64,
+    ) -> io::Result<Capture> {
         let mut queue = self.0.queue.write();
         if queue.is_some() {
             return Err(io::Error::new(
@@ -56,15 +66,24 @@ impl Tap {
             ));
         }
         let (sender, records) = crossbeam_channel::bounded::<Record>(QUEUE_RECORDS);
-        let shared = self.0.clone();
+        let (shared, over) = (self.0.clone(), Arc::new(AtomicBool::new(false)));
+        let ended = over.clone();
         let writer = std::thread::Builder::new()
             .name("capture".into())
             .spawn(move || {
                 // After a write error the queue is still drained, to keep its byte count true.
-                let mut pcap = PcapWriter::new(out);
-                for record in records {
+                let mut pcap = PcapWriter::new(out, max_bytes);
+                for record in &records {
                     shared.queued_bytes.fetch_sub(record.payload.len(), Relaxed);
-                    pcap = pcap.and_then(|mut pcap| pcap.write(&record).map(|()| pcap));
+                    pcap = pcap.and_then(|mut pcap| {
+                        pcap.write(&record)?;
+                        // Whoever reads the file as it grows sees each packet at once.
+                        if records.is_empty() {
+                            pcap.flush()?;
+                        }
+                        Ok(pcap)
+                    });
+                    ended.store(pcap.as_ref().map_or(true, PcapWriter::is_full), Relaxed);
                 }
                 pcap?.finish()
             })?;
@@ -76,6 +95,7 @@ impl Tap {
             .store(directions == Directions::Both, Relaxed);
         Ok(Capture {
             tap: self.clone(),
+            over,
             writer: Some(writer),
         })
     }
@@ -90,7 +110,7 @@ impl Tap {
     #[inline]
     pub fn udp_sent(&self, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
         if self.is_on() {
-            self.record(Kind::Udp, from, to, payload);
+            self.record(Kind::Udp, End::Sender, from, to, payload);
         }
     }
 
@@ -98,7 +118,7 @@ impl Tap {
     #[inline]
     pub fn udp_received(&self, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
         if self.0.received.load(Relaxed) {
-            self.record(Kind::Udp, from, to, payload);
+            self.record(Kind::Udp, End::Receiver, from, to, payload);
         }
     }
 
@@ -106,7 +126,7 @@ impl Tap {
     #[inline]
     pub fn tcp_sent(&self, from: SocketAddr, to: SocketAddr, bytes: &[u8]) {
         if self.is_on() {
-            self.record(Kind::Tcp, from, to, bytes);
+            self.record(Kind::Tcp, End::Sender, from, to, bytes);
         }
     }
 
@@ -114,18 +134,19 @@ impl Tap {
     #[inline]
     pub fn tcp_received(&self, from: SocketAddr, to: SocketAddr, bytes: &[u8]) {
         if self.0.received.load(Relaxed) {
-            self.record(Kind::Tcp, from, to, bytes);
+            self.record(Kind::Tcp, End::Receiver, from, to, bytes);
         }
     }
 
     #[cold]
-    fn record(&self, kind: Kind, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
+    fn record(&self, kind: Kind, seen_by: End, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
         let queue = self.0.queue.read();
         let Some(queue) = queue.as_ref() else { return };
         let queued = self.0.queued_bytes.fetch_add(payload.len(), Relaxed);
         let record = || Record {
             time: SystemTime::now(),
             kind,
+            seen_by,
             from,
             to,
             payload: payload.to_vec(),
@@ -148,6 +169,7 @@ impl Tap {
 #[derive(Debug)]
 pub struct Capture {
     tap: Tap,
+    over: Arc<AtomicBool>,
     writer: Option<JoinHandle<io::Result<u64>>>,
 }
 
@@ -162,6 +184,11 @@ pub struct CaptureSummary {
 }
 
 impl Capture {
+    /// Whether the file takes no more, for its size or because it cannot be written.
+    pub fn is_full(&self) -> bool {
+        self.over.load(Relaxed)
+    }
+
     /// Stops recording and blocks until everything is written.
     pub fn finish(mut self) -> io::Result<CaptureSummary> {
         self.tap.stop();
