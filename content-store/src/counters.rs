@@ -9,6 +9,7 @@ use serde::Serialize;
 
 /// The store's state, and its totals since it started.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Status {
     /// Files held.

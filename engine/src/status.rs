@@ -34,6 +34,7 @@ impl fmt::Display for Backend {
 
 /// One bucket of a latency histogram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct LatencyBucket {
     /// Where the bucket ends. The last also holds everything longer.
@@ -44,6 +45,7 @@ pub struct LatencyBucket {
 
 /// A snapshot of the engine. Totals count from its start.
 #[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Status {
     /// Which back end runs, and why.

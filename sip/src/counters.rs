@@ -9,6 +9,7 @@ use serde::Serialize;
 
 /// An endpoint's state and totals.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Status {
     /// Open TCP and TLS connections.

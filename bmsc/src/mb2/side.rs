@@ -37,6 +37,7 @@ pub(crate) struct Mb2Node {
 
 /// What the MB2 side is doing.
 #[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Mb2Status {
     /// Where MB2-C listens.

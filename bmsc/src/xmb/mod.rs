@@ -120,6 +120,7 @@ fn unix_now() -> Duration {
 
 /// The xMB side, for an operator.
 #[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct XmbStatus {
     /// The URL of the API.

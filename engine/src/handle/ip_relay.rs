@@ -108,6 +108,7 @@ impl EndpointConfig {
 
 /// What an endpoint has carried, in inner IP packets, and what of its own was dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct EndpointStats {
     /// Packets from it that were relayed.

@@ -35,6 +35,7 @@ pub(super) struct Bearer {
 
 /// How one MB2 bearer stands.
 #[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Mb2BearerStatus {
     /// Its TMGI.

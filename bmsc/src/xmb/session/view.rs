@@ -21,6 +21,7 @@ use crate::xmb::store::SessionRecord;
 
 /// One xMB session, for an operator.
 #[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct SessionStatus {
     /// Its resource identifiers.
