@@ -39,6 +39,9 @@ pub(crate) async fn commit(
             Some(commit) => commit.await.map(drop),
             None => Ok(()),
         };
+        if outcome.is_ok() {
+            crate::trail::stored(&node, &changes);
+        }
         node.update(|state, now| {
             state.unreserve(&changes);
             let stored = outcome.is_ok().then_some(changes);

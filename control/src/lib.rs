@@ -44,6 +44,7 @@ mod server;
 mod session;
 mod status;
 mod store;
+mod trail;
 mod unicast;
 
 pub use config::{Config, Congestion, CongestionPolicy, Limits, ResourcePriority, Timers};
@@ -56,5 +57,5 @@ pub use planner::{AreaChoice, AreaLoss, AreaOverride, Demand, Mode, Plan, Planne
 pub use rules::Urgency;
 pub use server::{Builder, Server, StartError};
 pub use session::SessionStatus;
-pub use status::{GroupStatus, SdsStatus, Status};
+pub use status::{GroupStatus, Mb2Status, SdsStatus, Status};
 pub use unicast::UnicastConfig;

@@ -10,6 +10,20 @@ use crate::rules::Kind;
 
 type Labelled<V> = Family<[(&'static str, V); 1], Counter>;
 
+/// These are shown from the start, as Prometheus sees no increase in a series that appears at 1.
+const ABANDONED: [&str; 4] = ["expired", "not_a_member", "refused", "too_many_waiting"];
+const FAULTS: [&str; 9] = [
+    "media_file",
+    "no_media_leg",
+    "node_behind",
+    "partner_unanswered",
+    "relay",
+    "storage",
+    "unusable_answer",
+    "xmb_session",
+    "xmb_transfer",
+];
+
 /// Clones share their values.
 #[derive(Clone, Default)]
 pub(crate) struct Metrics {
@@ -89,6 +103,11 @@ impl Metrics {
             ),
         ] {
             registry.register(name, help, counter.clone());
+        }
+        for (family, reasons) in [(&self.abandoned, &ABANDONED[..]), (&self.faults, &FAULTS)] {
+            for &reason in reasons {
+                drop(family.get_or_create(&[("reason", reason)]));
+            }
         }
         registry.register("refused", "Requests refused", self.refused.clone());
         registry.register("abandoned", "Deliveries given up", self.abandoned.clone());

@@ -30,6 +30,8 @@ pub struct Status {
     pub queued: usize,
     /// MB2 bearers.
     pub bearers: Vec<BearerStatus>,
+    /// The connections over which they are asked for: in a cluster, one for each share served here.
+    pub mb2: Vec<Mb2Status>,
     /// Counts since the start.
     pub sds: SdsStatus,
     /// The latest file distributions, oldest first.
@@ -61,6 +63,21 @@ pub struct GroupStatus {
     pub alerts: Vec<String>,
 }
 
+/// An MB2-C connection to the BM-SC.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct Mb2Status {
+    /// The address that is dialled.
+    pub peer: String,
+    /// The BM-SC's Diameter name, once it has answered.
+    pub bmsc: Option<String>,
+    /// Whether it answers.
+    pub connected: bool,
+    /// Why it does not.
+    pub problem: Option<String>,
+}
+
 /// Messages and their copies.
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -86,6 +103,12 @@ impl Status {
             node.files.status(node),
         );
         let (ip, metrics) = (node.ip.status(), &node.metrics);
+        let mb2 = node.mbms.links().into_iter().map(|link| Mb2Status {
+            peer: link.peer,
+            bmsc: link.bmsc,
+            connected: link.connected,
+            problem: link.problem,
+        });
         node.read(|state| Self {
             clients: state.registry.len(),
             users: state.directory.users.len(),
@@ -104,6 +127,7 @@ impl Status {
             pending_deliveries: state.pending_deliveries(),
             queued: state.queued(),
             bearers,
+            mb2: mb2.collect(),
             sds: SdsStatus {
                 accepted: metrics.sds_accepted.get(),
                 unicast_deliveries: metrics.unicast_deliveries.get(),

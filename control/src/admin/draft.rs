@@ -25,10 +25,11 @@ pub(super) trait Managed:
     fn record(id: Id, entry: Option<Arc<Self>>) -> Record;
     /// The users that it lists, who have to exist, and the name of that list.
     fn users(&self) -> (&'static str, &[String]);
+    fn name(&self) -> Option<&str>;
 }
 
 macro_rules! managed {
-    ($type:ident, $noun:literal, $table:ident, |$entry:ident| $users:expr) => {
+    ($type:ident, $noun:literal, $table:ident, |$entry:ident| $users:expr, $name:expr) => {
         impl Managed for $type {
             const NOUN: &'static str = $noun;
 
@@ -48,23 +49,36 @@ macro_rules! managed {
                 let $entry = self;
                 $users
             }
+
+            fn name(&self) -> Option<&str> {
+                let $entry = self;
+                $name
+            }
         }
     };
 }
 
-managed!(User, "user", users, |_user| ("", &[]));
-managed!(Group, "group", groups, |group| ("members", &group.members));
-managed!(Alias, "alias", aliases, |alias| ("users", &alias.users));
-
-pub(super) fn from_json<T: DeserializeOwned>(value: Value) -> Result<T, FieldError> {
-    serde_path_to_error::deserialize(value).map_err(|error| {
-        let path = error.path().to_string();
-        FieldError::new(
-            if path == "." { "body" } else { &path },
-            error.into_inner().to_string(),
-        )
-    })
-}
+managed!(
+    User,
+    "user",
+    users,
+    |_user| ("", &[]),
+    _user.name.as_deref()
+);
+managed!(
+    Group,
+    "group",
+    groups,
+    |group| ("members", &group.members),
+    group.name.as_deref()
+);
+managed!(
+    Alias,
+    "alias",
+    aliases,
+    |_alias| ("users", &_alias.users),
+    None
+);
 
 /// The directory as it will be.
 pub(super) struct Draft {
@@ -105,10 +119,8 @@ impl Draft {
         match T::table(directory).get(&id) {
             Some(same) if **same == entry => return Ok(same.clone()),
             None if uses.contains(&true) => {
-                return Err(Problem::conflict(format!(
-                    "{id} is in use, and not for a {}",
-                    T::NOUN
-                )));
+                let problem = format!("{id} is in use, and not for a {}", T::NOUN);
+                return Err(Problem::taken(problem));
             }
             _ => {}
         }
@@ -196,7 +208,7 @@ pub(super) fn named<T: Managed>(id: &Id, mut value: Value) -> Result<T, FieldErr
     {
         return Err(FieldError::new("id", "cannot be changed"));
     }
-    from_json(value)
+    super::read(value)
 }
 
 /// Stores what `edit` makes of the directory, then ends whatever the new one no longer allows.

@@ -38,7 +38,7 @@ struct Listing {
     /// The `next` of the page before.
     after: Option<String>,
     limit: Option<usize>,
-    /// Text that the identity holds, in either case.
+    /// Text that the identity or the name holds, in either case.
     search: Option<String>,
 }
 
@@ -57,9 +57,9 @@ async fn list<T: Managed>(
 ) -> Json<Page<T>> {
     let limit = query.limit.unwrap_or(DEFAULT_PAGE).clamp(1, MAX_PAGE);
     let wanted = query.search.unwrap_or_default();
-    let matches = |id: &str| {
+    let matches = |text: &str| {
         wanted.is_empty()
-            || id
+            || text
                 .as_bytes()
                 .windows(wanted.len())
                 .any(|part| part.eq_ignore_ascii_case(wanted.as_bytes()))
@@ -72,7 +72,7 @@ async fn list<T: Managed>(
         let table = T::table(&state.directory);
         let mut found = table
             .range::<str, _>((start, Bound::Unbounded))
-            .filter(|(id, _)| matches(id));
+            .filter(|(id, entry)| matches(id) || entry.name().is_some_and(matches));
         let items: Vec<_> = found
             .by_ref()
             .take(limit)
@@ -108,7 +108,7 @@ async fn create<T: Managed>(
 ) -> Answer<T> {
     let id = identity("id", entry.id())?;
     let entry = edit(node, move |draft| match draft.get::<T>(&id) {
-        Ok(_) => Err(Problem::conflict(format!(
+        Ok(_) => Err(Problem::taken(format!(
             "the {} {id} exists already",
             T::NOUN
         ))),
@@ -180,7 +180,7 @@ pub(super) async fn change_members(
     Named(id): Named,
     Input(members): Input<Members>,
 ) -> Answer<Group> {
-    let add = members
+    let add: std::collections::BTreeSet<_> = members
         .add
         .iter()
         .map(|user| identity("add", user))
@@ -192,6 +192,9 @@ pub(super) async fn change_members(
         .collect::<Result<_, _>>()?;
     let group = edit(node, move |draft| {
         let group = draft.get::<Group>(&id)?;
+        if let Some(stranger) = add.iter().find(|user| !draft.directory.knows(user)) {
+            return Err(crate::FieldError::new("add", format!("{stranger} is not a user")).into());
+        }
         match remove.iter().find(|user| !group.has(user)) {
             Some(stranger) => {
                 Err(crate::FieldError::new("remove", format!("{stranger} is not a member")).into())

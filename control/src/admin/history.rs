@@ -109,7 +109,7 @@ pub(super) async fn one(
 ) -> Result<Json<Value>, Problem> {
     let message = id
         .parse()
-        .map_err(|_| Problem::bad("a message ID is a UUID"))?;
+        .map_err(|_| crate::FieldError::new("message", "must be a UUID"))?;
     let search = Search {
         message: Some(message),
         sender,
@@ -185,6 +185,7 @@ fn summary(stored: &Stored, listed: usize) -> Value {
         "file": communication.file,
         "recipients": communication.recipients.len(),
         "pending": pending,
+        "wants-reports": communication.wants_reports,
         "aggregate": aggregate,
     })
 }

@@ -6,6 +6,7 @@ mod history;
 mod import;
 mod planner;
 mod problem;
+mod send;
 mod traffic;
 
 use std::sync::Arc;
@@ -21,11 +22,11 @@ use serde::de::DeserializeOwned;
 
 use problem::Problem;
 
-use crate::directory::{Alias, Group, User};
+use crate::directory::{Alias, FieldError, Group, User};
 use crate::id::Id;
 use crate::node::Node;
 
-/// A group of 100,000 members, or a CSV file of several times as many users.
+/// A group of 100,000 members, a CSV file of several times as many users, or a test file.
 const MAX_BODY_BYTES: usize = 64 << 20;
 
 pub(crate) fn router(node: Arc<Node>) -> Router {
@@ -47,7 +48,8 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         .route("/sessions/{id}", delete(traffic::release))
         .route("/planner", get(planner::show))
         .route("/planner/areas/{area}", put(planner::set))
-        .route("/messages", post(traffic::send));
+        .route("/messages", post(send::message))
+        .route("/files", post(send::file));
     Router::new()
         .nest("/api/v1", routes)
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
@@ -90,7 +92,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Named {
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
         let Path(text) = Path::<String>::from_request_parts(parts, state)
             .await
-            .map_err(|error| Problem::bad(error.body_text()))?;
+            .map_err(|error| FieldError::new("id", error.body_text()))?;
         Ok(Self(identity("id", &text)?))
     }
 }
@@ -101,16 +103,29 @@ fn identity(field: &str, text: &str) -> Result<Id, Problem> {
     Ok(Id::trusted(&text))
 }
 
-/// A query string, whose faults are answered in JSON like all others.
+/// Reads a body or a query string. A fault names its field.
+fn read<'de, T: serde::Deserialize<'de>>(
+    from: impl serde::Deserializer<'de>,
+) -> Result<T, FieldError> {
+    serde_path_to_error::deserialize(from).map_err(|error| {
+        let (path, problem) = (error.path().to_string(), error.inner().to_string());
+        match (path.as_str(), problem.strip_prefix("missing field ")) {
+            (".", Some(name)) => FieldError::new(name.trim_matches('`'), "is required"),
+            (".", None) => FieldError::new("body", problem),
+            _ => FieldError::new(&path, problem),
+        }
+    })
+}
+
+/// A query string whose faults name their field.
 struct Query<T>(T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let query = axum::extract::Query::try_from_uri(&parts.uri)
-            .map_err(|error| Problem::bad(error.body_text()))?;
-        Ok(Self(query.0))
+        let pairs = url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        Ok(Self(read(serde_urlencoded::Deserializer::new(pairs))?))
     }
 }
 
@@ -127,18 +142,25 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
             &["application/json", "application/merge-patch+json"],
         )
         .await?;
-        let value = serde_json::from_slice(&body)
-            .map_err(|error| Problem::bad(format!("the body is not JSON: {error}")))?;
-        Ok(Self(draft::from_json(value)?))
+        let value: serde_json::Value = serde_json::from_slice(&body)
+            .map_err(|error| FieldError::new("body", format!("is not JSON: {error}")))?;
+        Ok(Self(read(value)?))
     }
 }
 
-/// Demanding the type keeps a web page from posting to a lab server without a preflight.
 async fn body<S: Send + Sync>(
     request: Request,
     state: &S,
     types: &[&str],
 ) -> Result<Bytes, Problem> {
+    require_type(&request, types)?;
+    Bytes::from_request(request, state)
+        .await
+        .map_err(|error| Problem::new(error.status(), error.body_text()))
+}
+
+/// Demanding the type keeps a web page from posting to a lab server without a preflight.
+fn require_type(request: &Request, types: &[&str]) -> Result<(), Problem> {
     let given = request
         .headers()
         .get(header::CONTENT_TYPE)
@@ -153,7 +175,5 @@ async fn body<S: Send + Sync>(
             format!("send the body as Content-Type: {}", types[0]),
         ));
     }
-    Bytes::from_request(request, state)
-        .await
-        .map_err(|error| Problem::new(error.status(), error.body_text()))
+    Ok(())
 }

@@ -50,6 +50,18 @@ impl Problem {
         Self::new(StatusCode::CONFLICT, error)
     }
 
+    /// The identity given for a new entry is not free.
+    pub(super) fn taken(error: String) -> Self {
+        Self {
+            field: Some("id".into()),
+            ..Self::conflict(error)
+        }
+    }
+
+    pub(super) fn unavailable(error: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
+    }
+
     pub(super) fn at_line(self, line: usize) -> BadRow {
         BadRow {
             line,
@@ -92,6 +104,20 @@ impl From<StorageError> for Problem {
             },
             error.to_string(),
         )
+    }
+}
+
+impl From<mbcast_content_store::Error> for Problem {
+    fn from(error: mbcast_content_store::Error) -> Self {
+        use mbcast_content_store::Error::{DiskFull, Quota, TooLarge};
+        match error {
+            TooLarge { .. } => Self {
+                status: StatusCode::PAYLOAD_TOO_LARGE,
+                ..FieldError::new("body", error.to_string()).into()
+            },
+            Quota | DiskFull => Self::new(StatusCode::INSUFFICIENT_STORAGE, error.to_string()),
+            _ => Self::unavailable(error.to_string()),
+        }
     }
 }
 

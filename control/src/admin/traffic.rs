@@ -5,17 +5,14 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Path, State};
 use http::StatusCode;
-use mbcast_signalling::{
-    DataPayload, DispositionRequest, Ids, Info, Location, Message, Part, Payload, PayloadType,
-    RequestType, SdsSignalling, Service,
-};
+use mbcast_signalling::{Info, Location, Part, Service};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Holder, Input, Named, OPERATOR, Problem, Query, VIEWER, identity};
+use super::{Holder, Named, OPERATOR, Problem, Query, VIEWER};
+use crate::SessionStatus;
 use crate::node::Node;
-use crate::rules::{Admission, Content, Kind, Start, Template};
-use crate::{FieldError, SessionStatus};
+use crate::rules::Template;
 
 pub(super) async fn devices(
     State(node): State<Arc<Node>>,
@@ -104,84 +101,4 @@ pub(super) async fn release(
     }
     caller.did("release", &id);
     Ok(StatusCode::ACCEPTED)
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Text {
-    /// A group or a user.
-    to: String,
-    text: String,
-}
-
-/// Sends a text from the server itself. Its dispositions are found in the history.
-pub(super) async fn send(
-    State(node): State<Arc<Node>>,
-    caller: Holder<OPERATOR>,
-    Input(input): Input<Text>,
-) -> Result<(StatusCode, Json<Value>), Problem> {
-    let (to, limit) = (
-        identity("to", &input.to)?,
-        node.config.limits.signalling_bytes,
-    );
-    let payload = Payload::text(&input.text)
-        .and_then(|text| DataPayload::new(vec![text]))
-        .ok();
-    let payload = payload.filter(|_| (1..=limit).contains(&(input.text.len() as u64)));
-    let payload = payload
-        .ok_or_else(|| FieldError::new("text", format!("must have from 1 to {limit} bytes")))?;
-    let (sender, ids) = (&node.identity, Ids::random());
-    let mut signalling = SdsSignalling::new(node.clock.now().seconds(), ids);
-    signalling.disposition = Some(DispositionRequest::DeliveryAndRead);
-    let parts = vec![Part::of(&Message::from(signalling)), Part::of(&payload)];
-    let accepted = node.change(|state, now| {
-        let group = state.directory.groups.contains_key(&to).then(|| to.clone());
-        let mut audience = match &group {
-            Some(group) => state.group_audience(sender, group, None, &[PayloadType::Text], false),
-            None => state.private_audience(sender, &to, false),
-        };
-        if audience.present.is_empty() {
-            return Err(FieldError::new(
-                "to",
-                format!("nobody is logged on as {to}, or affiliated to it"),
-            )
-            .into());
-        }
-        let deposits = std::mem::take(&mut audience.deposits);
-        let mut info = Info::new(if group.is_some() {
-            RequestType::GroupSds
-        } else {
-            RequestType::OneToOneSds
-        });
-        (info.calling_user, info.calling_group) = (
-            Some(sender.to_string()),
-            group.as_ref().map(ToString::to_string),
-        );
-        let urgency = state.urgency_of(sender, group.as_ref());
-        let admission =
-            Admission::granted(sender.clone(), Kind::Sds, group, audience, info, urgency);
-        let content = Content {
-            ids: Some(ids),
-            parts,
-            wants_reports: true,
-            file: None,
-        };
-        let (changes, communication) = state.accept(now, admission, content, Start::Now);
-        Ok::<_, Problem>((changes, (communication, deposits)))
-    });
-    let (communication, deposits) = accepted.await?;
-    caller.did("send", &to);
-    let deposited = crate::procedures::deposit(&node, &communication, &deposits, None).await;
-    deposited.map_err(|_| {
-        Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "it was sent, but the message store did not take it",
-        )
-    })?;
-    Ok((
-        StatusCode::ACCEPTED,
-        Json(
-            json!({"conversation": ids.conversation, "message": ids.message, "recipients": communication.present}),
-        ),
-    ))
 }

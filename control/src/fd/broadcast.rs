@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::broadcaster::Broadcaster;
 use super::pipe::Pipe;
+use super::progress::Stage;
 use super::{Coverage, Ingest};
 use crate::id::Id;
 use crate::node::Node;
@@ -313,6 +314,12 @@ impl Transfer {
         }
     }
 
+    fn show(&self, stage: Stage) {
+        if let Some((serial, _)) = self.offer {
+            (self.node.files).amend(serial, |file| file.progress.stage = Some(stage));
+        }
+    }
+
     /// If this is not stored, recipients fetch by HTTP what a crash keeps off the air.
     fn note(&self, ingested: bool) {
         let progress = Progress {
@@ -334,7 +341,10 @@ impl Transfer {
             return;
         };
         if let Err(error) = outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-            tracing::warn!(%error, "a broadcast failed, so recipients fetch the file by HTTP");
+            let (serial, _) = self.offer.unwrap_or_default();
+            let conversation = crate::trail::conversation(&self.node, serial);
+            tracing::warn!(conversation, %error, "a broadcast failed, so recipients fetch the file by HTTP");
+            self.show(Stage::Failed);
             self.node.metrics.fault("xmb_transfer");
         }
     }
@@ -444,16 +454,21 @@ impl Transfer {
             self.note(true);
         }
         let (serial, _) = self.offer.unwrap_or_default();
+        let rate = self.node.config.files.broadcast_rate;
+        self.show(Stage::OnAir(self.node.clock.now(), rate));
         while let Some(notification) = self.notifications.recv().await {
             match notification.message_name.as_str() {
-                message::FILE_SENT => break,
+                message::FILE_SENT => {
+                    self.show(Stage::Sent);
+                    break;
+                }
                 message::FILE_READY => {
                     let size = notification
                         .get("transmission-size")
                         .and_then(|size| size.parse().ok());
                     self.node
                         .files
-                        .amend(serial, |file| file.status.transmission_size = size);
+                        .amend(serial, |file| file.progress.status.transmission_size = size);
                 }
                 name @ (message::FILE_FETCH_ERROR | message::SESSION_BADLY_CONFIGURED) => {
                     return Err(name.into());

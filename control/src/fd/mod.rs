@@ -8,6 +8,7 @@ mod offer;
 mod pipe;
 mod planning;
 mod policy;
+mod progress;
 mod termination;
 
 use std::collections::{HashMap, VecDeque};
@@ -16,18 +17,19 @@ use std::time::Duration;
 
 use mbcast_signalling::{DeferredFile, Info, Message, Part, RequestType, Service, Warning};
 use parking_lot::Mutex;
-use serde::Serialize;
 use tokio::sync::Notify;
 
 pub(crate) use availability::{Ending, close, finished};
 pub(crate) use broadcast::Transfer;
 pub use config::{FilesConfig, Ingest};
-pub(crate) use offer::{available_until, is_small};
+pub(crate) use offer::{available_until, distribute, is_small};
 pub(crate) use planning::{Coverage, observe};
+pub use progress::FileStatus;
+use progress::Progress;
 
 use crate::id::Id;
 use crate::node::Node;
-use crate::planner::{AreaLoss, Plan, Planner};
+use crate::planner::{AreaLoss, Planner};
 use crate::procedures::{Contents, Reply};
 use crate::refusal::Refusal;
 use crate::rules::{Caller, Communication, Disposition, Serial, Share, Template};
@@ -37,33 +39,8 @@ const RECENT: usize = 256;
 /// Entries in a deferred list: what its one-octet count and a SIP MESSAGE can hold.
 const MAX_DEFERRED: u32 = 100;
 
-/// A file that was offered.
-#[derive(Clone, Debug, Default, Serialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub struct FileStatus {
-    /// Its place in the history.
-    pub serial: u64,
-    /// Its URL in the content store.
-    pub url: String,
-    /// Its size in bytes.
-    pub size: u64,
-    /// Users who were offered it.
-    pub recipients: usize,
-    /// Those who accepted.
-    pub accepted: usize,
-    /// Those who reported the download complete.
-    pub completed: usize,
-    /// Whether it went by the MBMS download method.
-    pub broadcast: bool,
-    /// The bytes of that broadcast, with FEC, as the BM-SC gave them.
-    pub transmission_size: Option<u64>,
-    /// What the planner chose for each area, and why.
-    pub plan: Plan,
-}
-
 struct Recent {
-    status: FileStatus,
+    progress: Progress,
     /// Listeners who have not yet said how they received it, and their areas.
     observed: HashMap<Id, u16>,
 }
@@ -102,33 +79,25 @@ impl Files {
         broadcast: bool,
     ) {
         self.offered.notify_one();
-        let status = FileStatus {
-            serial: offer.serial,
-            url: offer.file.clone().unwrap_or_default(),
-            size,
-            recipients: offer.addressed,
-            broadcast,
-            plan: coverage.plan.clone(),
-            ..FileStatus::default()
-        };
+        let progress = Progress::new(offer, size, coverage.plan.clone(), broadcast);
         let observed = if broadcast {
             coverage.observed()
         } else {
             HashMap::new()
         };
         let mut recent = self.recent.lock();
-        recent.retain(|other| other.status.serial != status.serial);
+        recent.retain(|other| other.progress.status.serial != offer.serial);
         if recent.len() == RECENT {
             recent.pop_front();
         }
-        recent.push_back(Recent { status, observed });
+        recent.push_back(Recent { progress, observed });
     }
 
     fn amend(&self, serial: Serial, change: impl FnOnce(&mut Recent)) {
         self.recent
             .lock()
             .iter_mut()
-            .rfind(|file| file.status.serial == serial)
+            .rfind(|file| file.progress.status.serial == serial)
             .map(change);
     }
 
@@ -137,7 +106,7 @@ impl Files {
             .recent
             .lock()
             .iter()
-            .map(|file| file.status.clone())
+            .map(|file| file.progress.status_at(node.clock.now()))
             .collect();
         node.read(|state| {
             files.retain_mut(|file| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mbcast_content_store::FileInfo;
-use mbcast_signalling::{FdSignalling, Message, PayloadType, Warning, mime};
+use mbcast_signalling::{Delivery, FdSignalling, Message, Part, PayloadType, Warning, mime};
 
 use super::Coverage;
 use super::broadcast::Transfer;
@@ -12,7 +12,7 @@ use crate::node::Node;
 use crate::partner::{self, Crossing};
 use crate::procedures::{Contents, Reply, accepted, deposit};
 use crate::refusal::{Refusal, require};
-use crate::rules::{Admission, Caller, Carrier, Content, Proposal, Start};
+use crate::rules::{Admission, Caller, Carrier, Communication, Content, Proposal, Start};
 
 pub(super) async fn serve(
     node: &Arc<Node>,
@@ -37,8 +37,37 @@ pub(super) async fn serve(
         location: contents.body.part(mime::LOCATION),
     };
     let mut admission = node.update(|state, now| state.admit(now, proposal))?;
-    let ((offer, file), store) = found.zip(node.content.as_ref()).ok_or(Warning::W212)?;
+    let (offer, file) = found.ok_or(Warning::W212)?;
 
+    let mut parts = contents.relayed_parts();
+    parts.retain(|part| !part.is(mime::PAYLOAD));
+    let crossing = Crossing {
+        chosen: listed.is_some(),
+        file: parts
+            .first()
+            .map(|signalling| (file.id, signalling.clone())),
+    };
+    let response = accepted(node, &admission);
+    let deposits = admission.take_deposits(contents.info.deposit_file == Some(true));
+    let wish = contents.info.delivery;
+    let communication = distribute(node, admission, &offer, parts, &file, wish).await?;
+    let (response, deposited) = tokio::join!(
+        partner::forward(node, &communication, crossing, response),
+        deposit(node, &communication, &deposits, Some(file.id))
+    );
+    Ok(deposited.and(response)?.into())
+}
+
+/// Stores an admitted offer, whose signalling is the first of `parts`, and starts its delivery.
+pub(crate) async fn distribute(
+    node: &Arc<Node>,
+    admission: Admission,
+    offer: &FdSignalling,
+    mut parts: Vec<Part>,
+    file: &Arc<FileInfo>,
+    wish: Option<Delivery>,
+) -> Result<Arc<Communication>, Refusal> {
+    let store = node.content.as_ref().ok_or(Warning::W212)?;
     let audience = &admission.audience;
     store
         .grant(
@@ -50,23 +79,15 @@ pub(super) async fn serve(
                 .chain(&audience.absent),
         )
         .await?;
-    let until = available_until(node, &offer);
+    let until = available_until(node, offer);
     store.keep_until(file.id, until.to_system()).await?;
     let coverage = if file.size == 0 {
         Coverage::default()
     } else {
-        Coverage::of(node, &admission, contents.info.delivery)
+        Coverage::of(node, &admission, wish)
     };
-    let transfer = Transfer::prepare(node, &file, admission.urgency, &coverage).await;
+    let transfer = Transfer::prepare(node, file, admission.urgency, &coverage).await;
 
-    let mut parts = contents.relayed_parts();
-    parts.retain(|part| !part.is(mime::PAYLOAD));
-    let crossing = Crossing {
-        chosen: listed.is_some(),
-        file: parts
-            .first()
-            .map(|signalling| (file.id, signalling.clone())),
-    };
     // Table 7.5.2.1.21-1 of TS 23.282: a file that is broadcast is a mandatory download.
     if let Some(part) = parts
         .first_mut()
@@ -82,8 +103,6 @@ pub(super) async fn serve(
         Some(first) if node.config.files.bearer_offers => (Start::Relayed, Some(first)),
         Some(first) => (Start::Announcing(first), None),
     };
-    let response = accepted(node, &admission);
-    let deposits = admission.take_deposits(contents.info.deposit_file == Some(true));
     let content = Content {
         ids: Some(offer.ids),
         parts,
@@ -99,11 +118,7 @@ pub(super) async fn serve(
     if let Some(transfer) = transfer {
         node.spawn(transfer.run(communication.serial, file.clone(), held));
     }
-    let (response, deposited) = tokio::join!(
-        partner::forward(node, &communication, crossing, response),
-        deposit(node, &communication, &deposits, Some(file.id))
-    );
-    Ok(deposited.and(response)?.into())
+    Ok(communication)
 }
 
 /// Warnings 199 and 209 to 212. Only a file in our own store that the sender may read can be offered.

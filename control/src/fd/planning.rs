@@ -6,6 +6,7 @@ use std::sync::Arc;
 use mbcast_signalling::{Delivery, Reception};
 use rand::seq::IteratorRandom;
 
+use super::progress::accounts_for;
 use crate::id::Id;
 use crate::node::Node;
 use crate::planner::{Demand, Mode, Plan};
@@ -129,16 +130,14 @@ impl Coverage {
 
 /// Learns from a listener's account of a broadcast, once for each listener and file.
 pub(crate) fn observe(node: &Node, serial: Serial, user: &Id, reception: &Reception) {
+    let place = node.read(|state| state.ledger.get(serial)?.communication.position(user));
     node.files.amend(serial, |file| {
-        let status = &file.status;
-        let reported = reception
-            .broadcast_bytes
-            .saturating_add(reception.recovered_bytes)
-            .saturating_add(reception.repaired_bytes);
+        place.inspect(|&place| file.progress.count(place, reception));
+        let status = &file.progress.status;
         if let Some(area) = file
             .observed
             .remove(user)
-            .filter(|_| reported == status.size)
+            .filter(|_| accounts_for(reception, status.size))
         {
             let sent = status.transmission_size.and_then(|sent| {
                 (sent.saturating_sub(status.size) * 100)

@@ -168,6 +168,12 @@ impl Mbms {
             .collect()
     }
 
+    pub(crate) fn links(&self) -> Vec<mbcast_mb2::GcsStatus> {
+        let client = |station: &Arc<Station>| station.air.lock().gcs.clone();
+        let clients = Vec::from_iter(self.stations().iter().filter_map(client));
+        clients.iter().map(mbcast_mb2::GcsAs::status).collect()
+    }
+
     pub(crate) fn choices(&self) -> Vec<SessionChoice> {
         (self.stations().iter())
             .flat_map(|station| station.air.lock().choices())

@@ -60,6 +60,7 @@ pub(super) async fn serve(node: &Arc<Node>, request: Incoming, contents: Content
         }
         Err(refusal) => {
             let refusal = Box::pin(crate::partner::resolve_alias(node, &contents, refusal)).await;
+            crate::trail::refused(&contents, &refusal);
             node.answer(request, Err(refusal));
         }
     }

@@ -32,6 +32,15 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Sds => "sds",
+            Self::File => "file",
+            Self::Alert => "alert",
+            Self::FileNotice => "file-notice",
+        }
+    }
+
     pub(crate) fn service(self) -> Service {
         match self {
             Self::Sds => Service::Sds,

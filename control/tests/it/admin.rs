@@ -38,6 +38,7 @@ async fn each_route_demands_its_role() {
             ("GET /sessions", 0),
             ("DELETE /sessions/1", 1),
             ("POST /messages", 1),
+            ("POST /files", 1),
             ("GET /planner", 0),
             ("PUT /planner/areas/1", 1),
         ]
