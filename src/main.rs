@@ -3,6 +3,7 @@
 mod admin;
 mod commands;
 mod config;
+mod console;
 mod deployment;
 mod failure;
 mod logging;

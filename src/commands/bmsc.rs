@@ -44,7 +44,7 @@ pub(crate) struct Args {
     /// Misbehave, as in xmb-delay=2s or downlink-loss=10; may be repeated. An unknown name lists them all
     #[arg(long, value_name = "FAULT[=VALUE]")]
     misbehave: Vec<String>,
-    /// Serve /metrics, /healthz and the status here
+    /// Serve the console, /metrics, /healthz and the status here
     #[arg(long, value_name = "ADDR")]
     admin_listen: Option<SocketAddr>,
     /// Listen on free loopback ports instead of the configured ones
@@ -98,10 +98,10 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         base.gate(&engine);
         let bmsc = Arc::new(start_bmsc(&config, &base, &engine).await?);
         let mut addresses = Addresses::of_bmsc(&bmsc);
-        let admin = args
-            .admin_listen
-            .map(|listen| watch_bmsc(listen, &base, &engine, &bmsc));
-        let admin = admin.transpose()?;
+        let mut admin = None;
+        if args.admin_listen.is_some() {
+            admin = Some(watch_bmsc(&config.admin, &base, &engine, &bmsc).await?);
+        }
         addresses.admin = admin.as_ref().map(HttpServer::base_url);
         addresses.announce(base.folder(), args.json)?;
         Ok((base.cluster.clone(), async move {

@@ -3,6 +3,7 @@
 mod backup;
 mod bench;
 mod bmsc;
+mod capture;
 mod certificate;
 mod check;
 mod client;
@@ -14,6 +15,7 @@ mod probe;
 mod receive;
 mod send;
 mod serve;
+mod status;
 mod token;
 
 use crate::failure::Failure;
@@ -30,6 +32,8 @@ pub(crate) enum Command {
     Receive(receive::Args),
     Init(init::Args),
     Check(check::Args),
+    Status(status::Args),
+    Capture(capture::Args),
     Token(token::Args),
     User(directory::user::Args),
     Group(directory::group::Args),
@@ -62,6 +66,8 @@ impl Command {
             Self::Receive(args) => receive::run(args),
             Self::Init(args) => init::run(args),
             Self::Check(args) => check::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Capture(args) => capture::run(args),
             Self::Token(args) => token::run(args),
             Self::User(args) => directory::user::run(args),
             Self::Group(args) => directory::group::run(args),

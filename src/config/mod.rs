@@ -47,10 +47,10 @@ pub(crate) struct Config {
 #[derive(clap::Args)]
 pub(crate) struct Location {
     /// The configuration file
-    #[arg(long, value_name = "F", env = "MBCAST_CONFIG")]
+    #[arg(long, global = true, value_name = "F", env = "MBCAST_CONFIG")]
     pub(crate) config: Option<PathBuf>,
     /// The data folder [default: mbcast-data; with --lab, a temporary one]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, global = true, value_name = "DIR")]
     pub(crate) data: Option<PathBuf>,
 }
 

@@ -63,12 +63,16 @@ pub(crate) struct Provider {
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Admin {
     pub(crate) listen: SocketAddr,
+    /// Set only by the demo, whose authority no browser trusts.
+    #[serde(skip)]
+    pub(crate) in_clear: bool,
 }
 
 impl Default for Admin {
     fn default() -> Self {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 8081).into(),
+            in_clear: false,
         }
     }
 }

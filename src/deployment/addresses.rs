@@ -31,6 +31,11 @@ impl Addresses {
         }
     }
 
+    /// What the process that last ran in `data` announced.
+    pub(crate) fn read(data: &Path) -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(data.join(FILE)).ok()?).ok()
+    }
+
     /// Says that the process is ready: in `addresses.json`, then on standard output.
     pub(crate) fn announce(&self, data: &Path, json: bool) -> io::Result<()> {
         let text = serde_json::to_string(self)?;

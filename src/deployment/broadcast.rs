@@ -135,7 +135,7 @@ impl Broadcast {
 }
 
 /// The address at which this host reaches one of its own listeners.
-pub(super) fn reachable(listener: SocketAddr) -> SocketAddr {
+pub(crate) fn reachable(listener: SocketAddr) -> SocketAddr {
     match listener {
         _ if !listener.ip().is_unspecified() => listener,
         SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listener.port()).into(),

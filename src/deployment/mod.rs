@@ -13,5 +13,5 @@ pub(crate) mod shared_state;
 pub(crate) use addresses::Addresses;
 pub(crate) use admin::watch_bmsc;
 pub(crate) use base::Base;
-pub(crate) use broadcast::start_bmsc;
+pub(crate) use broadcast::{reachable, start_bmsc};
 pub(crate) use server::Deployment;

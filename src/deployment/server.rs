@@ -1,6 +1,6 @@
 //! A whole MCData server: data plane, BM-SC, content store, control plane and admin listener.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use mbcast_bmsc::Bmsc;
 use mbcast_content_store::ContentStore;
@@ -34,16 +34,13 @@ impl Deployment {
         let services = Arc::new(Services::start(&mut config, &mut base).await?);
         let watched = Arc::downgrade(&services);
         let admin = admin::start(
-            config.admin.listen,
+            &config.admin,
             &base,
             services.metrics(),
-            move || {
-                Weak::upgrade(&watched)
-                    .map(|services| services.status())
-                    .unwrap_or_default()
-            },
+            move || Some(watched.upgrade()?.status()),
             services.control.admin_router(),
-        )?;
+        )
+        .await?;
         let addresses = Addresses {
             sip: Some(services.control.sip_addr()),
             sip_tls: services.control.tls_addr(),
@@ -160,13 +157,12 @@ impl Services {
         registry
     }
 
-    fn status(&self) -> serde_json::Value {
-        serde_json::json!({
-            "version": env!("CARGO_PKG_VERSION"),
-            "engine": self.engine.status(),
-            "mcdata": self.control.status(),
-            "content-store": self.store.status(),
-            "bmsc": self.bmsc.as_ref().map(Bmsc::status),
-        })
+    fn status(&self) -> admin::Snapshot {
+        admin::Snapshot {
+            mcdata: Some(self.control.status()),
+            content_store: Some(self.store.status()),
+            bmsc: self.bmsc.as_ref().map(Bmsc::status),
+            ..admin::Snapshot::of(&self.engine)
+        }
     }
 }

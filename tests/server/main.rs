@@ -7,5 +7,6 @@ mod crash;
 mod demo;
 mod first_start;
 mod lab;
+mod monitoring;
 mod overload;
 mod site;

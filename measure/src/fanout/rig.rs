@@ -36,6 +36,11 @@ impl Rig {
     /// As [`start`](Self::start), from an engine that is partly set up.
     pub fn start_from(engine: EngineBuilder, load: &Load, sink: SocketAddr) -> Result<Self, Error> {
         let engine = engine.msrp((Ipv4Addr::LOCALHOST, 0).into()).start()?;
+        Self::on(engine, load, sink)
+    }
+
+    /// Uses a running engine that has an MSRP listener. Dropping the rig shuts it down.
+    pub fn on(engine: Engine, load: &Load, sink: SocketAddr) -> Result<Self, Error> {
         let relay = engine.relay(RelayConfig::new())?;
         let tunnel = BearerConfig::new(Destination::Tunnel(vec![sink]));
         let tunnel = tunnel.mtu((load.size + TUNNEL).max(1500));

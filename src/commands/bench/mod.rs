@@ -1,5 +1,6 @@
 //! `mbcast bench`
 
+mod console;
 mod delivery;
 mod fanout;
 mod fec;
@@ -27,6 +28,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Benchmark {
+    Console(console::Args),
     Delivery(delivery::Args),
     Fanout(fanout::Args),
     Fec(fec::Args),
@@ -38,6 +40,7 @@ enum Benchmark {
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     match args.benchmark {
+        Benchmark::Console(args) => console::run(args),
         Benchmark::Delivery(args) => delivery::run(args),
         Benchmark::Fanout(args) => fanout::run(args),
         Benchmark::Fec(args) => fec::run(args),

@@ -1,6 +1,7 @@
 //! `mbcast demo`
 
 mod outcome;
+mod shift;
 mod stage;
 mod story;
 
@@ -14,6 +15,7 @@ use mbcast_net::{Directions, Tap};
 
 use crate::failure::Failure;
 use crate::{runtime, units};
+use outcome::Outcome;
 use stage::Stage;
 
 const SAMPLE_BYTES: usize = 3_000_000;
@@ -23,7 +25,9 @@ const SAMPLE_BYTES: usize = 3_000_000;
 /// Runs a server, a BM-SC and the clients in this process. They meet only on free loopback ports,
 /// with the standard protocols, tokens and TLS.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  mbcast demo --loss 30 --out copies --pcap demo.pcap")]
+#[command(
+    after_help = "Examples:\n  mbcast demo --console\n  mbcast demo --loss 30 --out copies --pcap demo.pcap"
+)]
 pub(crate) struct Args {
     /// How many clients receive
     #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=1000))]
@@ -46,6 +50,9 @@ pub(crate) struct Args {
     /// Record the traffic, in clear, for Wireshark
     #[arg(long, value_name = "F")]
     pcap: Option<PathBuf>,
+    /// Then keep traffic running, to be watched in the web console, until Ctrl-C
+    #[arg(long, conflicts_with = "pcap")]
+    console: bool,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -72,10 +79,13 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         .map(|pcap| tap.start(pcap, Directions::Sent))
         .transpose()?;
 
+    if args.console {
+        return runtime::block_on(show(&args, scratch.path(), &out, &file));
+    }
     let outcome = runtime::block_on(async {
         let stop = runtime::stop_signal()?;
         let play = async {
-            let mut stage = Stage::set_up(&args, scratch.path(), &out, tap).await?;
+            let mut stage = Stage::set_up(&args, scratch.path(), &out, &file, tap).await?;
             let outcome = story::play(&mut stage, &file).await;
             stage.take_down().await;
             outcome
@@ -107,9 +117,33 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             path.display()
         ));
     }
+    report(&outcome, args.json)
+}
+
+/// The demo, and then more traffic for the console. Being interrupted is its normal end.
+async fn show(args: &Args, scratch: &Path, out: &Path, file: &Path) -> Result<(), Failure> {
+    let stop = runtime::stop_signal()?;
+    let mut stage = Stage::set_up(args, scratch, out, file, Tap::default()).await?;
+    let link = stage.console_link();
+    say(format!("the console is at {link}"));
+    let play = async {
+        report(&story::play(&mut stage, file).await?, args.json)?;
+        say(format!("traffic goes on until Ctrl-C; watch it at {link}"));
+        shift::work(&mut stage, file).await;
+        Ok(())
+    };
+    let outcome = tokio::select! {
+        outcome = play => outcome,
+        () = stop => Ok(()),
+    };
+    stage.take_down().await;
+    outcome
+}
+
+fn report(outcome: &Outcome, json: bool) -> Result<(), Failure> {
     let mut stdout = std::io::stdout().lock();
-    if args.json {
-        writeln!(stdout, "{}", serde_json::to_string_pretty(&outcome)?)?;
+    if json {
+        writeln!(stdout, "{}", serde_json::to_string_pretty(outcome)?)?;
     } else {
         write!(stdout, "\n{outcome}")?;
     }

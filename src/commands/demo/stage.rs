@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Context;
 use mbcast_access::Scope;
 use mbcast_client::{Client, Downlink, Event, Loss, Transport};
-use mbcast_control::{Group, User};
+use mbcast_control::{Group, Rights, User};
 use mbcast_net::{Tap, Tls};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -19,9 +19,14 @@ use crate::deployment::certificates::OwnCertificates;
 use crate::failure::Failure;
 
 pub(super) const GROUP: &str = "sip:crew@demo.example";
+/// With the console, a second group: the dispatcher and every other client, from the first.
+pub(super) const MEDICS: &str = "sip:medics@demo.example";
 const SERVICE: &str = "sip:mcdata@demo.example";
 /// Far above a real bearer's rate, so that nobody has to wait.
 const BROADCAST_RATE: u64 = 60_000_000;
+/// With the console, a file is slowed to about this many seconds on air, so that it can be seen.
+const WATCHED_AIR_SECONDS: u64 = 5;
+const TOKEN_LIFETIME: Duration = Duration::from_hours(24 * 30);
 /// How long nothing at all may happen before the demo gives up.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -39,7 +44,7 @@ pub(super) struct Stage {
     pub(super) receivers: Vec<Client>,
     /// The UDP ports inside the tunnels: MCDM, MSRP in RTP, and FLUTE.
     inner_ports: [u16; 3],
-    events: mpsc::Receiver<(Actor, Event)>,
+    pub(super) events: mpsc::Receiver<(Actor, Event)>,
     _forwarders: JoinSet<()>,
 }
 
@@ -49,6 +54,10 @@ impl Actor {
             Self::Dispatcher => "dispatcher".into(),
             Self::Receiver(index) => format!("client{}", index + 1),
         }
+    }
+
+    fn is_medic(self) -> bool {
+        !matches!(self, Self::Receiver(index) if index % 2 == 1)
     }
 
     fn id(self) -> String {
@@ -61,6 +70,7 @@ impl Stage {
         args: &Args,
         scratch: &Path,
         out: &Path,
+        file: &Path,
         tap: Tap,
     ) -> Result<Self, Failure> {
         let receivers = (0..args.clients.into()).map(Actor::Receiver);
@@ -70,6 +80,9 @@ impl Stage {
             .local_addr()
             .context("the downlink has no address")?;
         let mut config = server_config(args, scratch, &actors, tunnel);
+        if args.console {
+            suit_console(&mut config, &actors, file.metadata()?.len());
+        }
         // A capture is of no use unless the bearer is in clear too.
         config.mcdata.mbms.protect = Some(args.pcap.is_none());
         let mbms = &config.mcdata.mbms;
@@ -90,10 +103,11 @@ impl Stage {
         let (mut clients, mut forwarders) = (Vec::new(), JoinSet::new());
         for actor in actors {
             let mut config = mbcast_client::Config::new(sip, actor.id());
-            let day = Duration::from_secs(86_400);
-            config.token = Some(deployment.base.key.issue(&actor.id(), Scope::User, day));
+            let key = &deployment.base.key;
+            config.token = Some(key.issue(&actor.id(), Scope::User, TOKEN_LIFETIME));
             config.service = SERVICE.into();
             config.groups = vec![GROUP.into()];
+            (config.groups).extend((args.console && actor.is_medic()).then(|| MEDICS.into()));
             (config.transport, config.tls) = (Transport::Tls, Some(tls.clone()));
             config.tap = tap.clone();
             if let Actor::Receiver(_) = actor {
@@ -138,6 +152,16 @@ impl Stage {
             Ok(Some(event)) => Ok(event),
             _ => Err(Failure::job(format!("gave up waiting for {awaited}"))),
         }
+    }
+
+    /// Opens the console and signs in. A browser does not send the fragment that holds the token.
+    pub(super) fn console_link(&self) -> String {
+        let Deployment {
+            addresses, base, ..
+        } = &self.deployment;
+        let token = base.key.issue("demo", Scope::Admin, TOKEN_LIFETIME);
+        let url = addresses.admin.as_deref().unwrap_or_default();
+        format!("{url}/#token={token}")
     }
 
     /// The rules that Wireshark needs, because the ports are not the usual ones.
@@ -206,4 +230,19 @@ fn server_config(args: &Args, scratch: &Path, actors: &[Actor], tunnel: SocketAd
     mcdata.files.broadcast_rate = BROADCAST_RATE;
     mcdata.files.repair_percent = Some(args.repair);
     config
+}
+
+fn suit_console(config: &mut Config, actors: &[Actor], file_bytes: u64) {
+    config.admin.in_clear = true;
+    let mcdata = &mut config.mcdata;
+    let medics = actors.iter().filter(|actor| actor.is_medic());
+    (mcdata.groups).push(Group::new(MEDICS, medics.map(|actor| actor.id())));
+    for (group, name) in mcdata.groups.iter_mut().zip(["Crew", "Medics"]) {
+        group.name = Some(name.into());
+    }
+    // The first client ends the emergencies that it begins.
+    mcdata.users[0].rights = Rights::all();
+    mcdata.timers.history = Duration::from_mins(15);
+    let rate = file_bytes.saturating_mul(8) / WATCHED_AIR_SECONDS;
+    mcdata.files.broadcast_rate = rate.clamp(BROADCAST_RATE / 60, BROADCAST_RATE);
 }
