@@ -94,7 +94,9 @@ impl FileMetadata {
 
     /// Each key with its value, in the order of 15.2.17.
     pub(crate) fn attributes(&self) -> impl Iterator<Item = (&'static str, String)> {
-        let token = |text: &String| text.replace(|c: char| !c.is_ascii_graphic() || c == '"', "");
+        // With a colon, a media type could spell one of the keys.
+        let unfit = |c: char| !c.is_ascii_graphic() || matches!(c, '"' | ':');
+        let token = |text: &String| text.replace(unfit, "");
         let selector = [
             self.name
                 .as_ref()

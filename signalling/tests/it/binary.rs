@@ -187,6 +187,19 @@ fn an_edit_never_takes_a_message_past_the_limit_on_elements() {
     ));
 }
 
+#[test]
+fn a_media_type_cannot_spell_a_key_of_the_metadata() {
+    let offer = |media_type: &str| {
+        let mut metadata = FileMetadata::default();
+        (metadata.media_type, metadata.size) = (Some(media_type.into()), Some(9));
+        let mut offer = FdSignalling::new(1, Ids::default());
+        offer.metadata = Some(metadata);
+        Message::from(offer)
+    };
+    let written = offer("a/file-description:b").encode();
+    assert_eq!(Message::decode(&written), Ok(offer("a/file-descriptionb")));
+}
+
 proptest! {
     #[test]
     fn a_full_offer_comes_back(name: String, text in "[a-z]{1,9}", size: u64, hash: [u8; 32], time in 0..1u64 << 33, id: Option<u8>) {
