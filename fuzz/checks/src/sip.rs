@@ -69,10 +69,9 @@ fn check_headers(headers: &Headers) {
 
 fn check_forwarding(request: &Request) {
     fn fields(headers: &Headers) -> impl Iterator<Item = (&str, &str)> {
-        let kept = headers
+        headers
             .iter()
-            .filter(|(name, _)| !name.eq_ignore_ascii_case("Content-Length"));
-        kept.map(|(name, value)| (name, value.trim_ascii()))
+            .filter(|(name, _)| !name.eq_ignore_ascii_case("Content-Length"))
     }
     let mut wire = Vec::new();
     request.write(VIA, &mut wire);

@@ -66,13 +66,24 @@ impl Head {
             let field = line
                 .split_once(':')
                 .map(|(name, value)| (name.trim_ascii_end(), value));
+            // A control character at either end would hide a number or a token from this reader,
+            // and once made a blank, not from the next.
+            let is_control = |c: char| c.is_ascii_control();
+            let folded = line.starts_with([' ', '\t']);
+            let value = field
+                .filter(|_| !folded)
+                .map_or(line, |(_, value)| value)
+                .trim_ascii();
+            if value.starts_with(is_control) || value.ends_with(is_control) {
+                fault = Some(ParseError::HeaderLine);
+            }
             match field {
-                _ if line.starts_with([' ', '\t']) && headers.continue_last(line.trim_ascii()) => {}
+                _ if folded && headers.continue_last(value) => {}
                 _ if headers.len() == max_headers => {
                     fault = Some(ParseError::TooManyHeaders);
                     break;
                 }
-                Some((name, value)) if is_token(name) => headers.push_str(name, value.trim_ascii()),
+                Some((name, _)) if is_token(name) => headers.push_str(name, value),
                 _ => fault = Some(ParseError::HeaderLine),
             }
         }

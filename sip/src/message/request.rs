@@ -229,6 +229,16 @@ mod tests {
     }
 
     #[test]
+    fn a_control_character_is_taken_only_inside_a_value() {
+        let parse = |line| Request::parse(format!("INFO sip:x SIP/2.0\r\n{line}\r\n\r\n").into());
+        for line in ["Expires: \x0160", "Expires: 60\0 ", "Expires:\r\n \x7f60"] {
+            assert_eq!(parse(line).unwrap_err(), ParseError::HeaderLine);
+        }
+        let quoted = parse("To:\t\"\\\x07\" <sip:a@x>\t").unwrap();
+        assert_eq!(quoted.headers().to_uri(), Some("sip:a@x"));
+    }
+
+    #[test]
     fn a_contact_expiry_wins_in_a_register() {
         let wire = "REGISTER sip:x SIP/2.0\r\nExpires: 60\r\nContact: <sip:a@h>;expires=0\r\n\r\n";
         assert_eq!(Request::parse(wire.into()).unwrap().expires(), Some(0));
