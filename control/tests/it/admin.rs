@@ -170,8 +170,8 @@ async fn a_bad_call_names_its_field_and_changes_nothing() {
             400,
             Some("rules[0].cells"),
         ),
-        ("POST /groups", json!({"id": id("a")}), 409, None),
-        ("POST /users", json!({"id": id("a")}), 409, None),
+        ("POST /groups", json!({"id": id("a")}), 409, Some("id")),
+        ("POST /users", json!({"id": id("a")}), 409, Some("id")),
         (
             "PATCH /users/sip:a@x.example",
             json!({"name": "configured"}),
@@ -184,7 +184,7 @@ async fn a_bad_call_names_its_field_and_changes_nothing() {
             404,
             None,
         ),
-        ("GET /users?limit=many", Value::Null, 400, None),
+        ("GET /users?limit=many", Value::Null, 400, Some("limit")),
     ] {
         let (got, problem) = site.admin(call, body).await;
         assert_eq!(
