@@ -348,6 +348,11 @@ impl Server {
         }
     }
 
+    /// In a cluster, gives this node's shares to the others and stops being ready. Its clients are still served.
+    pub async fn hand_over(&self) {
+        cluster::hand_over(&self.node).await;
+    }
+
     /// Finishes the requests in progress, ends sessions, frees the bearers and stores what was delivered.
     /// A node of a cluster first hands its shares, with their bearers, to the others.
     pub async fn shutdown(self) {

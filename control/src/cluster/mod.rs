@@ -27,7 +27,7 @@ use tokio_util::task::TaskTracker;
 pub(crate) use hop::{read_hop, release_elsewhere, serve_peer};
 pub(crate) use relay::Batches;
 pub(crate) use replication::publication;
-pub(crate) use routing::{bring_to_owner, foreign_share};
+pub(crate) use routing::{bring_to_owner, route};
 pub(crate) use tenure::hand_over;
 pub(crate) use turn::SharedTurn;
 

@@ -20,8 +20,38 @@ const PATIENCE_LEASES: u32 = 3;
 /// The pause before an owner that failed, or that has yet to hear of a change, is asked again.
 const RETRY: Duration = Duration::from_millis(100);
 
+/// Gives a request back if it is to be served here, and otherwise has its owner answer it.
+pub(crate) async fn route(
+    node: &Arc<Node>,
+    request: Incoming,
+    contents: &Contents,
+) -> Option<Incoming> {
+    match foreign_share(node, &request, contents) {
+        Some(share) => Box::pin(bring_to_owner(node, request, contents, share)).await,
+        None => {
+            spread_usage(node, &request, contents);
+            Some(request)
+        }
+    }
+}
+
+/// A report that names no share, as when a Map overtakes its bearer's announcement, goes to every node.
+fn spread_usage(node: &Node, request: &Incoming, contents: &Contents) {
+    if let Some(membership) = node.cluster.as_ref().filter(|_| !contents.passed_on)
+        && *request.method() == Method::Message
+        && contents.body.part(mime::MBMS_USAGE).is_some()
+        && share_announced_as(request.uri()).is_none()
+        && let Ok(caller) = contents.caller(node)
+    {
+        for peer in membership.peers() {
+            let onward = membership.pass_on(request, contents, &caller);
+            drop(node.endpoint.send(onward, &peer.flow));
+        }
+    }
+}
+
 /// The share of a request, if that is not served here just now.
-pub(crate) fn foreign_share(node: &Node, request: &Incoming, contents: &Contents) -> Option<Share> {
+fn foreign_share(node: &Node, request: &Incoming, contents: &Contents) -> Option<Share> {
     let membership = node.cluster.as_ref()?;
     let named = request
         .headers()
@@ -46,7 +76,11 @@ fn share_for(node: &Node, request: &Incoming, contents: &Contents) -> Option<Sha
     });
     let named = |uri: &Option<String>| uri.as_deref().and_then(Id::parse);
     let of_pair = || {
-        let other = Id::parse(contents.listed().ok()??.first()?)?;
+        let other = match contents.listed().ok()? {
+            Some(listed) => Id::parse(listed.first()?)?,
+            // A partner system's report names its sender so.
+            None => named(&info.request_uri)?,
+        };
         let caller = contents.caller(node).ok()?;
         Some(of(share_key(None, &caller.user, Some(&other))))
     };

@@ -11,13 +11,13 @@ use mbcast_sip::Incoming;
 use tokio::sync::mpsc;
 
 use super::run::{Communication, Input};
-use super::{IpStatus, Live, Table};
+use super::{IpStatus, Live, Table, pool};
 use crate::directory::Right;
 use crate::id::Id;
 use crate::node::Node;
 use crate::procedures::Contents;
 use crate::refusal::{Refusal, require};
-use crate::rules::{Admission, Caller, Carrier, Proposal, Urgency};
+use crate::rules::{Admission, Caller, Carrier, Proposal, Urgency, share_key};
 use crate::session::{check_resource_priority, check_session_timer};
 
 /// A group's subnet has room for this many devices of each member.
@@ -147,6 +147,9 @@ fn find_or_start(
         (group.members.len() * DEVICES_A_MEMBER).min(MAX_HOSTS)
     });
 
+    let key = share_key(group.as_ref(), &sender, chosen.iter().flatten().next());
+    let pools = node.read(|state| pool::part_of(&config.pools, state.share_of(key), state.shares));
+
     let mut table = node.ip.0.lock();
     let Table { live, lent } = &mut *table;
     if let Some(running) = live
@@ -168,7 +171,7 @@ fn find_or_start(
             .map_err(|_| Refusal::busy("the media plane is not available"))?,
     );
     let subnet = lent
-        .take(&config.pools, hosts)
+        .take(&pools, hosts)
         .ok_or_else(|| Refusal::busy("the address pools are exhausted"))?;
     let id = format!("ip-{:032x}", rand::random::<u128>());
     let status = IpStatus {

@@ -9,6 +9,13 @@ use ipnet::Ipv4Net;
 #[derive(Default)]
 pub(super) struct Lent(BTreeMap<u32, u32>);
 
+/// One share's part of each pool, so that no two nodes of a cluster lend the same address.
+pub(super) fn part_of(pools: &[Ipv4Net], share: usize, shares: usize) -> Vec<Ipv4Net> {
+    let bits = shares.next_power_of_two().ilog2() as u8;
+    let part = |pool: &Ipv4Net| pool.subnets(pool.prefix_len() + bits).ok()?.nth(share);
+    pools.iter().filter_map(part).collect()
+}
+
 impl Lent {
     /// The first free subnet that has room for `hosts`.
     pub(super) fn take(&mut self, pools: &[Ipv4Net], hosts: usize) -> Option<Ipv4Net> {
@@ -38,6 +45,14 @@ impl Lent {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_share_has_its_own_part_of_a_pool() {
+        let pools = ["10.0.0.0/16".parse().unwrap()];
+        let part = |share, shares| part_of(&pools, share, shares)[0].to_string();
+        assert_eq!(part(0, 1), "10.0.0.0/16");
+        assert_eq!([part(0, 3), part(2, 3)], ["10.0.0.0/18", "10.0.128.0/18"]);
+    }
 
     #[test]
     fn subnets_are_aligned_apart_and_used_again() {

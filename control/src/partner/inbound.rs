@@ -9,6 +9,7 @@ use mbcast_sip::{Event, Events, Incoming, Method, Response};
 
 use super::answer::Reached;
 use super::files::prefix_url;
+use crate::cluster;
 use crate::id::Id;
 use crate::node::Node;
 use crate::procedures::{self, Contents, body_of, record_notification};
@@ -50,17 +51,26 @@ async fn answer(node: &Arc<Node>, index: usize, request: Incoming) {
 }
 
 /// Serves a MESSAGE or an INVITE that is known to be from the partner, for its `user`.
-async fn dispatch(
+pub(crate) async fn dispatch(
     node: &Arc<Node>,
     index: usize,
     user: &Id,
     request: Incoming,
     contents: Contents,
 ) {
+    let Some(request) = cluster::route(node, request, &contents).await else {
+        return;
+    };
     if *request.method() == Method::Invite {
         return Box::pin(crate::session::invite(node, request, contents)).await;
     }
-    node.answer(request, classify(node, index, user, contents).await);
+    let outcome = classify(node, index, user, contents).await;
+    // The partner sends a report again, and by then its share has settled.
+    let moving = |refusal: Refusal| match refusal.share() {
+        Some(_) => cluster::unavailable("the group is changing node"),
+        None => refusal,
+    };
+    node.answer(request, outcome.map_err(moving));
 }
 
 /// TS 24.282 6.8: warning 180 unless the request is from the partner.

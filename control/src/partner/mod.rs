@@ -26,6 +26,7 @@ pub use config::Partner;
 pub(crate) use config::faults;
 pub(crate) use courier::{Beginning, Consignment, Courier, News};
 pub(crate) use files::{create_copy, share_with_all, takes_files};
+pub(crate) use inbound::dispatch;
 pub use link::PartnerStatus;
 pub(crate) use outbound::{Crossing, forward, resolve_alias, send_reports};
 pub(crate) use resending::forward_again;

@@ -156,6 +156,15 @@ impl Contents {
         }
     }
 
+    /// The partner system and its user, if another node has passed on a request of theirs.
+    fn partners_user(&self, node: &Node) -> Option<(usize, Id)> {
+        let user = &self.vouched.as_ref()?.user;
+        Some((
+            node.read(|state| state.directory.partner_of(user))?,
+            user.clone(),
+        ))
+    }
+
     /// The URIs of the resource list, if there is one.
     pub(crate) fn listed(&self) -> Result<Option<Vec<String>>, Refusal> {
         Ok(self.body.get::<ResourceList>()?.map(|list| list.uris))
@@ -233,13 +242,16 @@ pub(crate) async fn serve(node: Arc<Node>, mut events: Events) {
     while in_progress.next().await.is_some() {}
 }
 
-async fn dispatch(node: &Arc<Node>, mut request: Incoming, contents: Contents) {
-    if let Some(share) = cluster::foreign_share(node, &request, &contents) {
-        match Box::pin(cluster::bring_to_owner(node, request, &contents, share)).await {
-            Some(ours) => request = ours,
-            None => return,
-        }
+async fn dispatch(node: &Arc<Node>, request: Incoming, contents: Contents) {
+    if let Some((index, user)) = contents.partners_user(node) {
+        return Box::pin(crate::partner::dispatch(
+            node, index, &user, request, contents,
+        ))
+        .await;
     }
+    let Some(request) = cluster::route(node, request, &contents).await else {
+        return;
+    };
     let event = request
         .headers()
         .get("Event")

@@ -148,7 +148,7 @@ pub(crate) struct State {
     effects: Vec<Effect>,
     last_serial: Serial,
     /// How many shares there are, and those whose communications this node holds.
-    shares: usize,
+    pub(crate) shares: usize,
     owned: Shares,
     /// `None` in an embedded server.
     replica: Option<replica::Replica>,

@@ -132,7 +132,7 @@ impl Entry {
                 self.dormant_tmgi()
                     .map_or_else(|| self.down.clone(), DownReason::Dormant),
             ),
-            Some(started) if started.suspended => BearerState::Down(DownReason::Unreachable),
+            Some(started) if started.suspended => BearerState::Down(self.down.clone()),
             Some(started) if started.ongoing || started.not_before.is_some() => {
                 BearerState::Down(DownReason::Activating)
             }
