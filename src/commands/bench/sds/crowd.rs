@@ -40,8 +40,8 @@ impl Crowd {
         self.clients.len() - 1
     }
 
-    /// Connects and registers more users, until there are `size`.
-    pub(super) async fn grow(&mut self, size: usize) -> anyhow::Result<()> {
+    /// Connects and registers more users, until there are `size`. Returns how many that took.
+    pub(super) async fn grow(&mut self, size: usize) -> anyhow::Result<usize> {
         let Self {
             endpoint,
             events,
@@ -54,8 +54,9 @@ impl Crowd {
             joined = log_ons.buffered(LOG_ONS).try_collect() => joined?,
             stray = next_delivery(events) => bail!("a message came before any was sent: {:?}", stray?),
         };
+        let count = joined.len();
         clients.extend(joined);
-        Ok(())
+        Ok(count)
     }
 
     /// Sends `requests` from the user `sender`, and waits until each other user has had one message

@@ -59,6 +59,9 @@ pub(crate) struct Args {
     /// That cluster's nodes. They share the server's CPU, and their CPU time is added up
     #[arg(long, default_value_t = 3, requires = "cluster", value_parser = Ranged::<usize>::new().range(1..=32))]
     nodes: usize,
+    /// The first process of that cluster's database, if it is on this host, to measure its CPU time too
+    #[arg(long, value_name = "PID", requires = "cluster")]
+    database_pid: Option<u32>,
     #[command(flatten)]
     output: super::Output,
 }
@@ -68,13 +71,17 @@ struct Subject {
     name: &'static str,
     /// A process for each of the crowd's servers.
     pids: Vec<u32>,
+    database: Option<u32>,
     crowd: Crowd,
+    /// The CPU time for each of the latest log-ons, in µs.
+    log_on_micros: f64,
 }
 
 struct Run {
     latencies: Latencies,
     elapsed: Duration,
     cpu: Duration,
+    database_cpu: Option<Duration>,
 }
 
 impl Run {
@@ -92,8 +99,17 @@ impl Subject {
         Ok(Self {
             name,
             pids: servers.iter().map(|server| server.process.id()).collect(),
+            database: None,
             crowd: Crowd::new(&addresses).await?,
+            log_on_micros: 0.0,
         })
+    }
+
+    async fn grow(&mut self, clients: usize) -> anyhow::Result<()> {
+        let cpu = self.cpu()?;
+        let joined = self.crowd.grow(clients).await?;
+        self.log_on_micros = self.cpu()?.saturating_sub(cpu).as_secs_f64() * 1e6 / joined as f64;
+        Ok(())
     }
 
     fn cpu(&self) -> std::io::Result<Duration> {
@@ -113,7 +129,9 @@ impl Subject {
     ) -> anyhow::Result<(Run, Request)> {
         let mut latencies = Latencies::new();
         let (start, cpu) = (Instant::now(), self.cpu()?);
-        let mut sender = 0;
+        let database = self.database;
+        let database_cpu = || database.map(family_cpu).transpose();
+        let (mut sender, database_before) = (0, database_cpu()?);
         loop {
             sender = (sender + 1) % self.pids.len().min(self.crowd.recipients());
             let (requests, mark) = round(sender)?;
@@ -130,6 +148,8 @@ impl Subject {
                         latencies,
                         elapsed,
                         cpu,
+                        database_cpu: (database_cpu()?.zip(database_before))
+                            .map(|(after, before)| after.saturating_sub(before)),
                     },
                     delivered,
                 ));
@@ -200,19 +220,24 @@ async fn measure(
 ) -> anyhow::Result<Report> {
     let mut ours = vec![Subject::of("mbcast", std::slice::from_ref(server)).await?];
     if !nodes.is_empty() {
-        ours.push(Subject::of("cluster", nodes).await?);
+        ours.push(Subject {
+            database: args.database_pid,
+            ..Subject::of("cluster", nodes).await?
+        });
     }
     let mut proxy = match args.proxy.zip(args.proxy_pid) {
         Some((address, pid)) => Some(Subject {
             name: "proxy",
             pids: vec![pid],
+            database: None,
+            log_on_micros: 0.0,
             crowd: Crowd::new(&[address]).await?,
         }),
         None => None,
     };
     for &clients in &args.clients {
         for subject in ours.iter_mut().chain(&mut proxy) {
-            subject.crowd.grow(clients).await?;
+            subject.grow(clients).await?;
         }
         for &size in &args.size {
             let message = |sender| group_message(sender, size);
@@ -259,6 +284,8 @@ impl Findings {
             ("deliveries_per_s", "per s"),
             ("deliveries_per_cpu_s", "per CPU s"),
             ("cpu_us_per_delivery", "CPU µs each"),
+            ("database_cpu_us_per_delivery", "database µs each"),
+            ("cpu_us_per_log_on", "log-on µs"),
             ("p50_us", "p50 µs"),
             ("p99_us", "p99 µs"),
             ("resident_mb", "resident MB"),
@@ -282,6 +309,10 @@ impl Findings {
             (deliveries as f64 / run.elapsed.as_secs_f64()).into(),
             (1e6 / run.cpu_micros()).into(),
             run.cpu_micros().into(),
+            (run.database_cpu).map_or(Value::Null, |cpu| {
+                (cpu.as_secs_f64() * 1e6 / deliveries as f64).into()
+            }),
+            subject.log_on_micros.into(),
             run.latencies.micros(50.0).into(),
             run.latencies.micros(99.0).into(),
             resident.map_or(Value::Null, |bytes| (bytes as f64 / 1e6).into()),
