@@ -9,6 +9,7 @@ mod check;
 mod client;
 mod demo;
 mod directory;
+mod drain;
 mod init;
 mod migrate;
 mod probe;
@@ -42,6 +43,7 @@ pub(crate) enum Command {
     Certificate(certificate::Args),
     Backup(backup::Args),
     Migrate(migrate::Args),
+    Drain(drain::Args),
 }
 
 impl Command {
@@ -76,6 +78,7 @@ impl Command {
             Self::Certificate(args) => certificate::run(args),
             Self::Backup(args) => backup::run(args),
             Self::Migrate(args) => migrate::run(args),
+            Self::Drain(args) => drain::run(args),
         }
     }
 }

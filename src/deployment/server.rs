@@ -63,6 +63,7 @@ impl Deployment {
 
     /// Finishes the work in hand, from the outside in.
     pub(crate) async fn shutdown(self) {
+        self.services.control.hand_over().await;
         self.admin.shutdown().await;
         if let Some(services) = Arc::into_inner(self.services) {
             services.control.shutdown().await;
