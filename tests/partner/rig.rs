@@ -78,7 +78,8 @@ pub(crate) struct System {
     pub(crate) partners: String,
     /// Whether it runs in lab mode, where only the link between partners has TLS.
     pub(crate) lab: bool,
-    running: Option<(Child, Value)>,
+    /// Its processes and their addresses. Clients and partners come to the last.
+    running: Vec<(Child, Value)>,
 }
 
 impl System {
@@ -101,7 +102,7 @@ impl System {
             downlink: Downlink::tunnel("127.0.0.1:0".parse().unwrap()).unwrap(),
             partners: String::new(),
             lab: true,
-            running: None,
+            running: Vec::new(),
         }
     }
 
@@ -171,13 +172,46 @@ impl System {
         )
     }
 
+    /// Where `MBCAST_TEST_CLUSTER` names a program that prints the top-level keys for a new database
+    /// and store, the system is a cluster of two, whose first node owns every group.
     pub(crate) async fn start(&mut self) {
-        std::fs::write(self.folder.path().join("mbcast.toml"), self.settings()).unwrap();
+        let Some(program) = std::env::var_os("MBCAST_TEST_CLUSTER") else {
+            return self.launch(self.settings(), "data", &[]).await;
+        };
+        let keys = Command::new(program).output().await.unwrap().stdout;
+        let settings =
+            String::from_utf8(keys).unwrap() + "cluster.lease = '20s'\n" + &self.settings();
+        let public = format!(
+            "content-store.public-url = '{}'\n[mcdata]\nshares = 1",
+            self.store_url()
+        );
+        let settings = settings.replacen("[mcdata]", &public, 1);
+        // The nodes share a key, and trust each other's certificate.
+        std::fs::write(
+            self.folder.path().join("ca.pem"),
+            self.authority.certificate(),
+        )
+        .unwrap();
+        let settings = settings.replacen(
+            "tls = {",
+            "tokens.key = 'data/token.key'\ntls = { ca = 'ca.pem',",
+            1,
+        );
+        std::fs::create_dir_all(self.folder.path().join("data")).unwrap();
+        self.launch(settings.clone(), "owner", &["--free-ports"])
+            .await;
+        self.shows("/mcdata/bearers/0/active", true).await;
+        self.launch(settings, "data", &[]).await;
+    }
+
+    async fn launch(&mut self, settings: String, data: &str, flags: &[&str]) {
+        std::fs::write(self.folder.path().join("mbcast.toml"), settings).unwrap();
         let downlink = format!("tunnel:{}", self.downlink.local_addr().unwrap());
         let mut process = Command::new(env!("CARGO_BIN_EXE_mbcast"))
             .args(["serve", "--json", "--config", "mbcast.toml"])
             .args(self.lab.then_some("--lab"))
-            .args(["--data", "data", "--downlink", &downlink])
+            .args(["--data", data, "--downlink", &downlink])
+            .args(flags)
             .current_dir(self.folder.path())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
@@ -202,16 +236,17 @@ impl System {
             logging.await.unwrap();
             panic!("{domain} did not start");
         }
-        self.running = Some((process, serde_json::from_str(&ready).unwrap()));
+        self.running
+            .push((process, serde_json::from_str(&ready).unwrap()));
     }
 
     /// Ends the process without warning.
     pub(crate) async fn crash(&mut self) {
-        self.running.take().unwrap().0.kill().await.unwrap();
+        self.running.pop().unwrap().0.kill().await.unwrap();
     }
 
     fn address(&self, service: &str) -> &str {
-        self.running.as_ref().unwrap().1[service].as_str().unwrap()
+        self.running.last().unwrap().1[service].as_str().unwrap()
     }
 
     /// What the URLs of its content server start with.
@@ -228,7 +263,10 @@ impl System {
     pub(crate) async fn status(&self) -> Value {
         let url = format!(
             "{}/api/v1/status",
-            self.address("admin").trim_end_matches('/')
+            self.running[0].1["admin"]
+                .as_str()
+                .unwrap()
+                .trim_end_matches('/')
         );
         serde_json::from_slice(&get(&url, None).await.1).unwrap()
     }

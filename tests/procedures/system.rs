@@ -1,5 +1,8 @@
 //! A whole system on free loopback ports, and its users.
 
+#[path = "nodes.rs"]
+mod nodes;
+
 use std::ops::Deref;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,6 +20,8 @@ use mbcast_engine::Engine;
 use mbcast_mb2::{GcsAs, GcsConfig};
 use mbcast_net::{Authority, Dialer, HttpClient, Tls};
 use mbcast_storage::Database;
+
+use nodes::Nodes;
 
 pub(crate) const CREW: &str = "sip:crew@fire.example";
 /// The first has every right. All but the last are members of [`CREW`].
@@ -72,7 +77,7 @@ macro_rules! event {
 pub(crate) use event;
 
 pub(crate) struct System {
-    server: Option<Server>,
+    server: Option<Nodes>,
     pub(crate) config: Config,
     pub(crate) store: ContentStore,
     pub(crate) downlink: Downlink,
@@ -144,7 +149,7 @@ impl System {
             SigningKey::generate(),
             "127.0.0.1:0".parse().unwrap(),
         );
-        let database = Database::open(&folder.path().join("state.db"))
+        let database = Database::for_test(&folder.path().join("state.db"))
             .await
             .unwrap();
         let mut settings = mbcast_content_store::Config::default();
@@ -228,25 +233,29 @@ impl System {
     }
 
     async fn start_server(&mut self) {
-        let builder = Server::builder(
-            self.config.clone(),
-            self.database.clone(),
-            Verifier::new(&self.key),
-            self.engine.clone(),
-        );
-        let mut builder = builder.content_store(self.store.clone());
-        if let Some(tls) = &self.tls {
-            builder = builder.tls(tls.clone());
-        }
-        if let Some(bmsc) = &self.bmsc {
-            let mut gcs = GcsConfig::default();
-            gcs.peer = bmsc.mb2_address().to_string();
-            let xmb = mbcast_xmb::Client::new(HttpClient::new(Dialer::new()), bmsc.xmb_url());
-            builder = builder.mb2(GcsAs::builder(gcs)).xmb(xmb);
-        }
-        let server = builder.start().await.unwrap();
-        self.config.listen = server.sip_addr();
-        self.server = Some(server);
+        let build = |config, database| {
+            let builder = Server::builder(
+                config,
+                database,
+                Verifier::new(&self.key),
+                self.engine.clone(),
+            );
+            let mut builder = builder.content_store(self.store.clone());
+            if let Some(tls) = &self.tls {
+                builder = builder.tls(tls.clone());
+            }
+            if let Some(bmsc) = &self.bmsc {
+                let mut gcs = GcsConfig::default();
+                gcs.peer = bmsc.mb2_address().to_string();
+                let xmb = mbcast_xmb::Client::new(HttpClient::new(Dialer::new()), bmsc.xmb_url());
+                builder = builder.mb2(GcsAs::builder(gcs)).xmb(xmb);
+            }
+            builder
+        };
+        let path = self.folder.path().join("state.db");
+        let nodes = Nodes::start((&self.database, &path), &self.config, build).await;
+        self.config.listen = nodes.edge().sip_addr();
+        self.server = Some(nodes);
     }
 
     pub(crate) async fn restart_server(&mut self) {
@@ -255,7 +264,7 @@ impl System {
     }
 
     pub(crate) fn server(&self) -> &Server {
-        self.server.as_ref().unwrap()
+        self.server.as_ref().unwrap().owner()
     }
 
     pub(crate) async fn until(&self, reached: impl Fn(&Status) -> bool) {
@@ -280,7 +289,7 @@ impl System {
             Some(self.downlink.clone()),
             Some(self.folder.path().join(name)),
         );
-        if let Some(address) = self.server().tls_addr() {
+        if let Some(address) = self.server.as_ref().unwrap().edge().tls_addr() {
             (config.server, config.transport, config.tls) =
                 (address.to_string(), Transport::Tls, self.tls.clone());
         }
