@@ -116,6 +116,7 @@ export function form(fields, submit, ...buttons) {
     faulty.input.setAttribute("aria-invalid", "true");
     folded.open ||= Boolean(faulty.field.more);
     faulty.input.focus();
+    faulty.node.scrollIntoView({ block: "center" });
   }
 
   /** @param {Event} event */

@@ -92,10 +92,10 @@ export function list({ title, source, columns, key, empty, search, limit = 25, p
   const input = h("input", { type: "search", placeholder: search, "aria-label": `Search ${title.toLowerCase()}`, spellcheck: "false", oninput });
   const body = h("div", {}, h("p", { class: "nothing" }, "Loading…"));
   const range = h("small");
-  const back = h("button", { type: "button", onclick: () => turnTo(trail.slice(0, -1)) }, "Previous");
+  const back = h("button", { type: "button", onclick: () => trail.length === 1 || turnTo(trail.slice(0, -1)) }, "Previous");
   const forth = h("button", { type: "button", onclick: () => next == null || turnTo([...trail, next]) }, "Next");
-  const footer = h("footer", { hidden: true }, range, back, forth);
-  const header = h("header", {}, h("h2", {}, title), search != null && input);
+  const pager = h("div", { class: "pager", hidden: true }, range, back, forth);
+  const header = h("header", {}, h("h2", {}, title), pager, search != null && input);
 
   /** @param {Cursor[]} pages */
   function turnTo(pages) {
@@ -111,7 +111,7 @@ export function list({ title, source, columns, key, empty, search, limit = 25, p
     // An answer to an earlier question must not replace that to a later one.
     if (turn !== asked) return;
     if (page instanceof Error) {
-      footer.hidden = true;
+      pager.hidden = true;
       return patch(body, nothing(`Cannot show ${title.toLowerCase()}`, capital(page.message)));
     }
     if (page.items.length === 0 && trail.length > 1) return turnTo(trail.slice(0, -1));
@@ -121,12 +121,13 @@ export function list({ title, source, columns, key, empty, search, limit = 25, p
     const of = page.matching == null ? "" : ` of ${count(page.matching)}`;
     patch(range, `${count(before + 1)}–${count(before + page.items.length)}${of}`);
     next = page.next;
-    [back.disabled, forth.disabled] = [trail.length === 1, next == null];
-    footer.hidden = search == null || (back.disabled && forth.disabled);
+    // A button that is truly disabled would lose the keyboard's focus.
+    [back.ariaDisabled, forth.ariaDisabled] = [String(trail.length === 1), String(next == null)];
+    pager.hidden = search == null || (trail.length === 1 && next == null);
   }
 
   return {
-    node: h("section", { class: "card", "aria-label": title }, header, body, footer),
+    node: h("section", { class: "card", "aria-label": title }, header, body),
     /** @param {unknown} [_summary] */
     async refresh(_summary, changed = true) {
       if (changed || performance.now() - askedAt >= period * 1000) await load();

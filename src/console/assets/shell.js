@@ -5,7 +5,7 @@ import { me, problemOf, Problem } from "./api.js";
 import { form, submitButton } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { capital, count, counted, few, words } from "./format.js";
-import { badge, button, icon, lines, toasts } from "./widgets.js";
+import { badge, button, icon, lines, toastBox } from "./widgets.js";
 
 const THEMES = ["auto", "light", "dark"];
 
@@ -30,13 +30,14 @@ export function showSignIn(enter, reason) {
   /** @param {Record<string, string>} values */
   const submit = ({ token }) =>
     enter(token).catch((error) => {
-      throw new Problem(problemOf(error).message, { field: "token" });
+      throw new Problem(problemOf(error).message.replace(/^the access token /, ""), { field: "token" });
     });
   const fields = form([{ name: "token", label: "Access token", kind: "password", required: true }], submit, submitButton("Sign in"));
   const advice = h("p", {}, "On the server, get one with ", h("code", {}, "mbcast token NAME --role admin"), ". The other roles are operator and viewer.");
   const note = reason !== "" && h("p", { class: "banner warn", role: "alert" }, capital(reason));
   document.title = "Sign in · mbcast";
-  document.body.replaceChildren(h("main", { class: "sign-in card" }, brand(), h("h1", {}, "Sign in"), note, fields, advice));
+  toastBox.textContent = "";
+  document.body.replaceChildren(h("main", { class: "sign-in card" }, brand(), h("h1", {}, "Sign in"), note, fields, advice), toastBox);
   fields.querySelector("input")?.focus();
 }
 
@@ -58,7 +59,7 @@ export class Shell {
     const skip = h("button", { class: "skip", onclick: () => this.#heading.focus() }, "Skip to content");
     const top = h("header", {}, h("div", {}, this.#heading, this.#about), this.#tools);
     const aside = h("aside", {}, brand(), this.#nav, this.#account);
-    document.body.replaceChildren(h("div", { class: "shell" }, skip, aside, h("main", {}, this.#banners, top, this.#content)), toasts);
+    document.body.replaceChildren(h("div", { class: "shell" }, skip, aside, h("main", {}, this.#banners, top, this.#content)), toastBox);
   }
 
   /**

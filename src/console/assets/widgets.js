@@ -91,13 +91,19 @@ export function use(bytesPerSecond, rate) {
   return lines(bar([[share > 0.9 ? "c3" : "c1", share]]), text);
 }
 
-export const toasts = h("div", { class: "toasts", role: "status" });
+/** A popover, so that it also shows above a dialog. */
+export const toastBox = h("p", { popover: "manual", role: "status" });
+let hiding = 0;
 
 /**
  * @param {string} text
  * @param {Tone} tone
  */
 export function toast(text, tone = "good") {
-  const note = toasts.appendChild(h("p", { class: tone }, text));
-  setTimeout(() => note.remove(), TOAST_MS);
+  toastBox.className = `toast ${tone}`;
+  toastBox.textContent = text;
+  toastBox.togglePopover(false);
+  toastBox.togglePopover(true);
+  clearTimeout(hiding);
+  hiding = setTimeout(() => toastBox.togglePopover(false), TOAST_MS);
 }

@@ -49,7 +49,7 @@ function tiles({ mcdata, bmsc, peers }) {
     ];
   }
   const { "broadcast-deliveries": broadcast, "unicast-deliveries": unicast } = mcdata.sds;
-  const share = broadcast + unicast > 0 ? `${percent(broadcast / (broadcast + unicast))} of copies broadcast` : "since the start";
+  const share = broadcast + unicast > 0 ? `${percent(broadcast / (broadcast + unicast))} by broadcast` : "since the start";
   return [
     tile("users", "Devices logged on", count(mcdata.clients), `${counted(mcdata.users, "user")}, ${counted(mcdata.groups, "group")}`),
     tile("bearers", "Bearers up", count(mcdata["bearers-up"]), `of ${count(mcdata.bearers)}`),
