@@ -87,7 +87,8 @@ impl Builder {
         self
     }
 
-    /// Listens with TLS. A verified client certificate names a content provider.
+    /// Listens with TLS. A verified client certificate names a content provider, and by default
+    /// each needs one.
     pub fn tls(mut self, tls: Tls) -> Self {
         self.tls = Some(tls);
         self

@@ -82,8 +82,11 @@ impl Broadcast {
         }
         let networks = || sources.iter().filter(|_| !mb2.tls).map(|&ip| ip.into());
         (config.bmsc.mb2.peers).extend(hosts.iter().map(|host| Mb2Peer::new(host, networks())));
-        if !config.bmsc.xmb.providers.is_empty() {
-            config.bmsc.xmb.providers.push(PROVIDER.into());
+        let xmb = &mut config.bmsc.xmb;
+        for listed in [&mut xmb.providers, &mut xmb.mc_providers] {
+            if !listed.is_empty() {
+                listed.push(PROVIDER.into());
+            }
         }
         let mut dialer = Dialer::new().tap(base.tap.clone());
         if let Some(tls) = &base.tls {

@@ -8,8 +8,9 @@ use crate::site::{DISPATCHER, Site, http};
 async fn a_copy_of_a_running_server_restores_files_services_and_keys() {
     let site = Site::init();
     let server = site.serve(&["--config", "mbcast.toml"]);
+    site.ok(&["certificate", "cp"]);
     let (tls, user, provider) = (
-        site.tls(None),
+        site.tls(Some("cp")),
         site.token(DISPATCHER, "user"),
         site.token("cp", "xmb"),
     );

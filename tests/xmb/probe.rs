@@ -201,7 +201,7 @@ fn the_credentials_check_fails_against_a_bmsc_that_admits_anyone() {
 async fn every_check_passes_over_tls_and_nothing_is_left_behind() {
     let (data, tunnel) = (tempfile::tempdir().unwrap(), free_tunnel());
     let (authority, key) = (Authority::generate().unwrap(), SigningKey::generate());
-    let own = authority.issue(&["127.0.0.1"]).unwrap();
+    let own = authority.issue(&["probe", "127.0.0.1"]).unwrap();
     let write = |name: &str, pem: &str| {
         let path = data.path().join(name);
         std::fs::write(&path, pem).unwrap();

@@ -34,8 +34,9 @@ pub struct XmbConfig {
     pub ue_listen: Option<SocketAddr>,
     /// The origin that UEs use, if not the listener's address.
     pub ue_url: Option<Url>,
-    /// Whether callers must have a client certificate.
-    pub require_certificate: bool,
+    /// Whether content providers must have a client certificate. By default they must if the
+    /// BM-SC has TLS; otherwise a token will do.
+    pub require_certificate: Option<bool>,
     /// The content providers that may call. Empty admits any with valid credentials.
     pub providers: Vec<String>,
     /// Those who are offered `MCExtension`, and so may pre-empt bearers. Empty offers it to all.
@@ -85,6 +86,8 @@ pub struct XmbConfig {
     /// Whether the FDT names each file's repair URL, as well as the SA file. The `flute` crate
     /// cannot read an FDT that does.
     pub repair_url_in_fdt: bool,
+    /// Requests of one content provider in a second. Not applied in lab mode.
+    pub max_requests_per_second: u32,
     /// Services of one content provider.
     pub max_services: usize,
     /// Sessions in all.
@@ -108,7 +111,7 @@ impl Default for XmbConfig {
             public_url: None,
             ue_listen: None,
             ue_url: None,
-            require_certificate: false,
+            require_certificate: None,
             providers: Vec::new(),
             mc_providers: Vec::new(),
             allowed_hosts: Vec::new(),
@@ -131,6 +134,7 @@ impl Default for XmbConfig {
             repair_window: Duration::from_secs(3600),
             ue_back_off: Duration::from_secs(1),
             repair_url_in_fdt: false,
+            max_requests_per_second: 5000,
             max_services: 10_000,
             max_sessions: 10_000,
             max_files: 1000,
@@ -214,6 +218,12 @@ impl XmbConfig {
                 1,
                 100_000,
             ),
+            (
+                "max-requests-per-second",
+                self.max_requests_per_second.into(),
+                1,
+                u32::MAX.into(),
+            ),
             ("max-reports", self.max_reports.into(), 1, 100_000),
         ];
         if let Some((key, value, least, most)) = ranges
@@ -237,6 +247,11 @@ impl XmbConfig {
                 .map_err(|why| format!("announcement-channel: {why}")),
             None => Ok(()),
         }
+    }
+
+    /// Whether a content provider needs a client certificate.
+    pub(super) fn is_mutual(&self, lab: bool, has_tls: bool) -> bool {
+        !lab && self.require_certificate.unwrap_or(has_tls)
     }
 
     /// The group and port of the session with this TSI. In a small range, sessions share groups.

@@ -22,7 +22,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use mbcast_access::Verifier;
+use mbcast_access::{RateLimit, Verifier};
 use mbcast_mb2::UdpFlow;
 use mbcast_net::{ClientAuth, HttpServer, Listener, Tap, Tls};
 use mbcast_storage::Database;
@@ -70,6 +70,8 @@ pub(crate) struct Origins {
     origin: String,
     ue_origin: String,
     pub(crate) url: Url,
+    /// Whether content providers come over TLS.
+    secure: bool,
 }
 
 /// What every service and session works with.
@@ -87,6 +89,9 @@ struct Shared {
     ue_origin: String,
     offered: Features,
     verifier: Verifier,
+    /// Whether a content provider needs a client certificate.
+    mutual: bool,
+    requests: RateLimit,
     database: Database,
     journal: Journal,
     reports: Reports,
@@ -162,7 +167,16 @@ pub(crate) fn bind(
         Listener::bind(address)
             .map(|listener| listener.tap(tap.clone()).max_connections(MAX_CONNECTIONS))
     };
-    let clients = if config.require_certificate {
+    let mutual = config.is_mutual(lab, tls.is_some());
+    if let Some(tls) = tls.as_ref().filter(|_| mutual) {
+        tls.server_config(ClientAuth::Required).map_err(|error| {
+            StartError::Config(format!(
+                "xMB: {error}; to take tokens alone, set bmsc.xmb.require-certificate = false"
+            ))
+        })?;
+    }
+    // UEs have no certificate, so on a listener shared with them it is demanded route by route.
+    let clients = if mutual && config.ue_listen.is_some() {
         ClientAuth::Required
     } else {
         ClientAuth::Optional
@@ -171,7 +185,7 @@ pub(crate) fn bind(
         Some(tls) => bind(config.listen)?
             .tls(tls, clients)
             .map_err(|error| StartError::Config(format!("xMB: {error}")))?,
-        None if config.require_certificate && !lab => {
+        None if mutual => {
             return Err(StartError::Config(
                 "bmsc.xmb.require-certificate: needs TLS".to_owned(),
             ));
@@ -193,6 +207,7 @@ pub(crate) fn bind(
             origin,
             ue_origin,
             url,
+            secure: listener.is_secure(),
         },
         listener,
         ue_listener,
@@ -228,6 +243,8 @@ impl XmbSide {
             ue_origin: site.origins.ue_origin.clone(),
             offered: ALWAYS_OFFERED.union(Features::of(transport)),
             verifier: site.verifier.clone(),
+            mutual: config.is_mutual(lab, site.origins.secure),
+            requests: RateLimit::new(config.max_requests_per_second),
             journal: Journal::open(
                 database.clone(),
                 config.max_notifications,

@@ -98,7 +98,7 @@ impl IntoResponse for Refusal {
                 HeaderValue::from_static("Bearer realm=\"xmb\""),
             );
         }
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+        if matches!(self.status.as_u16(), 429 | 503) {
             response
                 .headers_mut()
                 .insert(header::RETRY_AFTER, HeaderValue::from_static("1"));

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::{FromRequestParts, Path};
 use http::request::Parts;
-use http::{StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use mbcast_access::Scope;
 use mbcast_net::Peer;
 use mbcast_xmb::{ServiceId, SessionId};
@@ -85,29 +86,13 @@ impl FromRequestParts<Arc<Catalog>> for Caller {
         parts: &mut Parts,
         catalog: &Arc<Catalog>,
     ) -> Result<Self, Refusal> {
-        // The specification has 401 for a failed authorisation too.
-        let refuse = |why: &dyn std::fmt::Display| {
-            Refusal::new(StatusCode::UNAUTHORIZED, "credentials", why)
-        };
         let shared = &catalog.shared;
-        let peer = parts
-            .extensions
-            .get::<Peer>()
-            .ok_or_else(|| refuse(&"the connection is unknown"))?;
-        let address = peer.host();
-        let token = shared.verifier.verify_bearer(&parts.headers, Scope::Xmb);
-        let provider = match (token, peer.names.first()) {
-            (Ok(identity), _) => identity.subject,
-            // Domain-based authorisation: the name in the certificate is the content provider.
-            (Err(_), Some(name)) if !parts.headers.contains_key(header::AUTHORIZATION) => {
-                name.clone()
-            }
-            (Err(_), _) if shared.lab => LAB_PROVIDER.to_owned(),
-            (Err(error), _) => return Err(refuse(&error)),
-        };
-        let listed = &shared.config.providers;
-        if !shared.lab && !listed.is_empty() && !listed.contains(&provider) {
-            return Err(refuse(&"the operator has not listed this content provider"));
+        let peer = (parts.extensions.get::<Peer>())
+            .ok_or_else(|| unauthorised("the connection is unknown"))?;
+        let (address, provider) = (peer.host(), provider(shared, peer, &parts.headers)?);
+        if !shared.lab && !shared.requests.admits(&provider, Instant::now()) {
+            let why = "too many requests from this content provider";
+            return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, "rate", why));
         }
         let path = Segments::from_request_parts(parts, catalog).await?;
         Ok(Self {
@@ -117,4 +102,40 @@ impl FromRequestParts<Arc<Catalog>> for Caller {
             path,
         })
     }
+}
+
+/// The content provider that a request's certificate and token name.
+pub(super) fn provider(
+    shared: &Shared,
+    peer: &Peer,
+    headers: &HeaderMap,
+) -> Result<String, Refusal> {
+    if shared.mutual && peer.names.is_empty() {
+        return Err(unauthorised("a client certificate is required"));
+    }
+    let token = shared.verifier.verify_bearer(headers, Scope::Xmb);
+    let provider = match (token, peer.names.first()) {
+        // Or a stolen token and anybody's certificate would do.
+        (Ok(holder), _) if shared.mutual => (peer.names.iter())
+            .find(|name| name.eq_ignore_ascii_case(&holder.subject))
+            .ok_or_else(|| unauthorised("the token is not for the certificate's holder"))?
+            .clone(),
+        (Ok(holder), _) => holder.subject,
+        // Domain-based authorisation: the name in the certificate is the content provider.
+        (Err(_), Some(name)) if !headers.contains_key(header::AUTHORIZATION) => name.clone(),
+        (Err(_), _) if shared.lab => LAB_PROVIDER.to_owned(),
+        (Err(error), _) => return Err(unauthorised(error)),
+    };
+    let listed = &shared.config.providers;
+    if !shared.lab && !listed.is_empty() && !listed.contains(&provider) {
+        return Err(unauthorised(
+            "the operator has not listed this content provider",
+        ));
+    }
+    Ok(provider)
+}
+
+/// The specification has 401 for a failed authorisation too.
+fn unauthorised(why: impl std::fmt::Display) -> Refusal {
+    Refusal::new(StatusCode::UNAUTHORIZED, "credentials", why)
 }

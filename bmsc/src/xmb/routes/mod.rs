@@ -19,6 +19,8 @@ use axum::routing::{get, post, put};
 use bytes::Bytes;
 use http::{StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use mbcast_access::AuditEntry;
+use mbcast_net::Peer;
 use mbcast_xmb::BASE_PATH;
 
 use super::UE_PATH;
@@ -75,6 +77,7 @@ pub(super) fn for_providers(catalog: &Arc<Catalog>, with_ues: bool) -> Router {
                 get(feedback::read_report),
             );
     }
+    let api = api.layer(from_fn_with_state(catalog.clone(), audit));
     let routes = Routes::new().nest(BASE_PATH, api).merge(if with_ues {
         ue_routes()
     } else {
@@ -146,6 +149,27 @@ async fn supervise(State(catalog): App, request: Request, next: Next) -> Respons
             "refused an xMB request"
         );
         shared.metrics.refusals.count(refusal.reason);
+    }
+    response
+}
+
+/// Records every change, and every refusal of credentials.
+async fn audit(State(catalog): App, request: Request, next: Next) -> Response {
+    let shared = &catalog.shared;
+    let Some(peer) = request.extensions().get::<Peer>().filter(|_| !shared.lab) else {
+        return next.run(request).await;
+    };
+    let who = caller::provider(shared, peer, request.headers()).ok();
+    let (who, from) = (who.or_else(|| peer.names.first().cloned()), peer.addr.ip());
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let response = next.run(request).await;
+    if !method.is_safe() || response.status() == StatusCode::UNAUTHORIZED {
+        let action = format!("{method} {}", uri.path());
+        let mut entry = AuditEntry::request("xmb", action, from, response.status().as_u16());
+        if let Some(Ok(made)) = (response.headers().get(header::LOCATION)).map(|url| url.to_str()) {
+            entry = entry.with(serde_json::json!({ "made": made }));
+        }
+        shared.verifier.audit().record(entry.by(who.as_deref()));
     }
     response
 }
