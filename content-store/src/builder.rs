@@ -111,6 +111,10 @@ impl Builder {
 }
 
 fn check(config: &Config, verifier: &Verifier) -> Result<(), Error> {
+    if config.user_downloads.min(config.user_uploads) == 0 || config.user_requests_per_second == 0 {
+        let keys = "user-downloads, user-uploads and user-requests-per-second";
+        return Err(Error::Config(format!("{keys} must be more than zero")));
+    }
     let is_base = |url: &url::Url| {
         matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
     };

@@ -28,6 +28,12 @@ pub struct Config {
     pub max_downloads: usize,
     /// Uploads in progress. More wait their turn, but for emergencies.
     pub max_uploads: usize,
+    /// One user's downloads in progress or waiting. The next gets 429, but for emergencies.
+    pub user_downloads: usize,
+    /// The same for uploads.
+    pub user_uploads: usize,
+    /// One user's requests in a second. Like the last two, it is not applied in lab mode.
+    pub user_requests_per_second: u32,
     /// Memory for recently read parts of files.
     pub cache_bytes: usize,
     /// How long the message store keeps a message.
@@ -49,6 +55,10 @@ impl Default for Config {
             default_availability: DAY,
             max_downloads: 2048,
             max_uploads: 64,
+            // Eight devices, each with all the downloads that our client runs at once.
+            user_downloads: 512,
+            user_uploads: 16,
+            user_requests_per_second: 1000,
             cache_bytes: 32 << 20,
             message_retention: 365 * DAY,
             account_quota_bytes: 1 << 30,

@@ -43,7 +43,7 @@ pub(super) async fn download(service: &Service, request: Request) -> Answer {
         }
     };
     let info = &*file.info;
-    let response = serve_file(service, &head, &file, emergency).await?;
+    let response = serve_file(service, &head, &file, user.as_deref(), emergency).await?;
     Ok(
         match user.and_then(|user| begin_transfer(service, &head, &user, info, &response)) {
             None => response,
@@ -60,6 +60,7 @@ pub(super) async fn serve_file(
     service: &Service,
     head: &Parts,
     file: &Arc<File>,
+    user: Option<&str>,
     emergency: bool,
 ) -> Answer {
     if head.method != Method::HEAD {
@@ -73,7 +74,7 @@ pub(super) async fn serve_file(
         sha256: &info.sha256,
     };
     representation
-        .serve(service, head, service.files.reader(file), emergency)
+        .serve(service, head, service.files.reader(file), user, emergency)
         .await
 }
 

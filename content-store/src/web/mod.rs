@@ -1,5 +1,6 @@
 //! The HTTP interface of both stores.
 
+mod audit;
 mod download;
 mod inflow;
 mod objects;
@@ -7,27 +8,25 @@ mod partner;
 mod refusal;
 mod representation;
 mod search;
+mod turns;
 mod upload;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::Instant;
 
 use axum::Router;
 use axum::extract::State;
 use axum::response::Response;
 use axum::routing::{get, post};
 use http::{HeaderMap, StatusCode};
-use mbcast_access::{Scope, TokenError, Verifier};
+use mbcast_access::{RateLimit, Scope, TokenError, Verifier};
 use parking_lot::RwLock;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::files::{ANONYMOUS, Files};
 use crate::{Config, MessageStore, Policy};
 pub(crate) use partner::PARTNER_PATH;
 use refusal::Refusal;
-
-/// How long a transfer waits for its turn before it is told to come back.
-const TURN_WAIT: Duration = Duration::from_secs(20);
+use turns::Turns;
 
 type Answer = Result<Response, Refusal>;
 
@@ -39,14 +38,16 @@ pub(crate) struct Service {
     base_url: String,
     downloads: Turns,
     uploads: Turns,
+    requests: RateLimit,
 }
 
 /// Makes a route's handler from a function of the service and the request.
 macro_rules! handler {
     ($function:path) => {
         |State(service): State<Arc<Service>>, request: axum::extract::Request| async move {
+            let witness = $crate::web::audit::Witness::of(&service, &request);
             let answer = $function(&service, request).await;
-            answer.unwrap_or_else(|refusal| refusal.into_response(&service.files.counters))
+            service.conclude(witness, answer)
         }
     };
 }
@@ -60,9 +61,10 @@ impl Service {
         config: &Config,
         base_url: String,
     ) -> Self {
+        let each = |limit| (!verifier.is_lab()).then_some(limit);
         let (downloads, uploads) = (
-            Turns::new(config.max_downloads),
-            Turns::new(config.max_uploads),
+            Turns::new(config.max_downloads, each(config.user_downloads)),
+            Turns::new(config.max_uploads, each(config.user_uploads)),
         );
         Self {
             files,
@@ -72,6 +74,7 @@ impl Service {
             base_url,
             downloads,
             uploads,
+            requests: RateLimit::new(config.user_requests_per_second),
         }
     }
 
@@ -92,6 +95,12 @@ impl Service {
             .with_state(self.clone())
     }
 
+    fn conclude(&self, witness: audit::Witness<'_>, answer: Answer) -> Response {
+        let response = answer.unwrap_or_else(|refusal| refusal.into_response(&self.files.counters));
+        witness.saw(response.status());
+        response
+    }
+
     /// The MCData ID in the request's token.
     fn user(&self, headers: &HeaderMap) -> Result<String, Refusal> {
         self.admitted(self.verifier.verify_bearer(headers, Scope::User)?.subject)
@@ -103,6 +112,9 @@ impl Service {
             return Err(Refusal::forbidden(
                 "the token's user is unknown or disabled",
             ));
+        }
+        if !self.verifier.is_lab() && !self.requests.admits(&user, Instant::now()) {
+            return Err(Refusal::too_many("too many requests from this user"));
         }
         Ok(user)
     }
@@ -153,24 +165,4 @@ fn query(uri: &http::Uri, name: &str) -> Option<String> {
     url::form_urlencoded::parse(uri.query()?.as_bytes())
         .find(|(key, _)| key == name)
         .map(|(_, value)| value.into())
-}
-
-/// Bounds the transfers in progress, first come first served.
-struct Turns(Arc<Semaphore>);
-
-impl Turns {
-    fn new(limit: usize) -> Self {
-        Self(Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))))
-    }
-
-    /// An emergency needs no turn.
-    async fn take(&self, emergency: bool) -> Result<Option<OwnedSemaphorePermit>, Refusal> {
-        if emergency {
-            return Ok(None);
-        }
-        match tokio::time::timeout(TURN_WAIT, self.0.clone().acquire_owned()).await {
-            Ok(Ok(turn)) => Ok(Some(turn)),
-            _ => Err(Refusal::busy("too many transfers are in progress")),
-        }
-    }
 }

@@ -247,7 +247,7 @@ async fn add(service: &Service, request: Request) -> Answer {
     }
     let (head, body) = Inflow::split(request);
     let place = Place::of(service, &head)?;
-    let _turn = service.uploads.take(false).await?;
+    let _turn = service.uploads.take(Some(&place.account), false).await?;
     let mut parts = PartReader::new(&head.headers, body)?;
     let (mut content, mut fields) = (Content::default(), NewObject::default());
     while let Some(part) = parts.next().await? {
@@ -308,7 +308,8 @@ async fn delete(service: &Service, request: Request) -> Answer {
 
 async fn payload(service: &Service, request: Request) -> Answer {
     let (head, _) = request.into_parts();
-    let Payload { part, source } = Place::of(service, &head)?.payload(service).await?;
+    let place = Place::of(service, &head)?;
+    let Payload { part, source } = place.payload(service).await?;
     let (content_type, name) = (part.content_type.as_str(), part.name.as_deref());
     match source {
         Source::Inline(bytes) => finish(
@@ -322,7 +323,7 @@ async fn payload(service: &Service, request: Request) -> Answer {
                 size: part.size,
                 sha256: &sha256,
             }
-            .serve(service, &head, reader, false)
+            .serve(service, &head, reader, Some(&place.account), false)
             .await
         }
     }

@@ -18,8 +18,8 @@ impl Service {
     pub(crate) fn partner_routes(self: &Arc<Self>, partner: &str) -> Router {
         let (service, partner) = (self.clone(), partner.to_owned());
         let handler = move |request: Request| async move {
-            let answer = serve(&service, &partner, request).await;
-            answer.unwrap_or_else(|refusal| refusal.into_response(&service.files.counters))
+            let witness = super::audit::Witness::of(&service, &request);
+            service.conclude(witness, serve(&service, &partner, request).await)
         };
         Router::new().route(PARTNER_PATH, get(handler.clone()).delete(handler))
     }
@@ -47,6 +47,6 @@ async fn serve(service: &Service, partner: &str, request: Request) -> Answer {
             "not_found",
             "no such file is on offer to this partner",
         )),
-        found => serve_file(service, &head, &found?, false).await,
+        found => serve_file(service, &head, &found?, None, false).await,
     }
 }

@@ -46,6 +46,11 @@ impl Refusal {
             .with_header(header::RETRY_AFTER, "1")
     }
 
+    pub(super) fn too_many(message: &str) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "user_limit", message)
+            .with_header(header::RETRY_AFTER, "1")
+    }
+
     pub(super) fn into_response(self, counters: &Counters) -> Response {
         counters.fault(self.reason);
         let mut response = super::json(self.status, serde_json::json!({ "error": self.message }));

@@ -52,6 +52,7 @@ impl Representation<'_> {
         service: &Service,
         head: &Parts,
         reader: Reader,
+        user: Option<&str>,
         emergency: bool,
     ) -> Answer {
         let tag = format!("\"{}\"", hex::encode(self.sha256));
@@ -84,7 +85,7 @@ impl Representation<'_> {
             return finish(typed(answer, self.size), Body::empty());
         }
         let ranges = self.ranges(&head.headers, &tag)?;
-        let turn = service.downloads.take(emergency).await?;
+        let turn = service.downloads.take(user, emergency).await?;
         let mut reader = reader.urgent(emergency);
         let first = ranges.as_ref().and_then(|ranges| ranges.first().cloned());
         reader.begin(first.unwrap_or(0..self.size)).await?;

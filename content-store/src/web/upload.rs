@@ -8,9 +8,9 @@ use futures_util::{Stream, StreamExt};
 use http::{HeaderMap, header};
 use mbcast_net::Peer;
 use mbcast_signalling::{Format, Info, RequestType, mime};
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::inflow::{Inflow, Part, PartReader, collect, content_type};
+use super::turns::Turn;
 use super::{Answer, Refusal, Service, created, objects, query};
 use crate::{NewFile, Transfer, Upload};
 
@@ -19,7 +19,7 @@ const MAX_INFO_BYTES: usize = 64 << 10;
 const MAX_NAME_BYTES: usize = 1024;
 
 /// An upload that has all its bytes, and its turn.
-type Received = (Upload, Option<OwnedSemaphorePermit>);
+type Received = (Upload, Turn);
 
 pub(super) async fn upload(service: &Service, request: Request) -> Answer {
     let (head, body) = Inflow::split(request);
@@ -192,7 +192,7 @@ async fn receive<E: Into<Refusal>>(
     };
     let turn = service
         .uploads
-        .take(policy.uploads_in_emergency(owner, group))
+        .take(Some(owner), policy.uploads_in_emergency(owner, group))
         .await?;
     let _held = peer.and_then(|peer| {
         policy.begin_transfer(&Transfer {
