@@ -1,6 +1,6 @@
 //! The server's settings.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -32,6 +32,8 @@ pub struct Config {
     pub trusted_cores: Vec<IpNet>,
     /// Into how many shares a cluster divides its groups. Each has one owner, and bearers of its own.
     pub shares: usize,
+    /// Where SIP and MSRP may come from without TLS, when the server has TLS. Trusted cores always may.
+    pub plain_networks: Vec<IpNet>,
     /// Timers.
     pub timers: Timers,
     /// Limits on what one user may ask.
@@ -69,6 +71,10 @@ impl Default for Config {
             msrp_host: None,
             trusted_cores: Vec::new(),
             shares: 3,
+            plain_networks: vec![
+                IpNet::new_assert(Ipv4Addr::new(127, 0, 0, 0).into(), 8),
+                IpAddr::from(Ipv6Addr::LOCALHOST).into(),
+            ],
             timers: Timers::default(),
             limits: Limits::default(),
             congestion: Congestion::default(),
@@ -105,6 +111,11 @@ impl Config {
                 "limits.messages-per-second",
                 self.limits.messages_per_second == 0,
             ),
+            (
+                "limits.requests-per-second",
+                self.limits.requests_per_second == 0,
+            ),
+            ("limits.sessions", self.limits.sessions == 0),
             ("congestion.sessions", self.congestion.sessions == 0),
         ];
         for (field, _) in zeros.into_iter().filter(|(_, zero)| *zero) {
@@ -217,6 +228,12 @@ pub struct Limits {
     pub affiliations: u32,
     /// Messages, files and sessions that one user may start in a second. Not applied in lab mode.
     pub messages_per_second: u32,
+    /// Log-ons, publications, subscriptions and location reports of one user in a second.
+    /// Not applied in lab mode.
+    pub requests_per_second: u32,
+    /// Media-plane and IP communications that one user has started and that still run.
+    /// Not applied in lab mode.
+    pub sessions: u32,
     /// Messages kept waiting for one user. Beyond it the oldest is given up.
     pub waiting_messages: u32,
 }
@@ -232,6 +249,8 @@ impl Default for Limits {
             devices: 8,
             affiliations: 256,
             messages_per_second: 2000,
+            requests_per_second: 200,
+            sessions: 256,
             waiting_messages: 10_000,
         }
     }

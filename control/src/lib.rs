@@ -30,6 +30,7 @@ mod config;
 mod directory;
 mod driver;
 mod fd;
+mod gate;
 mod id;
 mod ipcon;
 mod mbms;

@@ -77,6 +77,7 @@ pub(crate) struct Node {
     pub(crate) clock: Clock,
     pub(crate) metrics: Metrics,
     pub(crate) verifier: Verifier,
+    pub(crate) gate: crate::gate::Gate,
     pub(crate) endpoint: Endpoint,
     pub(crate) engine: Engine,
     pub(crate) store: Store,
@@ -241,6 +242,7 @@ impl Node {
     pub(crate) fn answer(&self, request: Incoming, outcome: Result<Response, Refusal>) {
         let response = outcome.unwrap_or_else(|refusal| {
             self.metrics.refused(&refusal);
+            crate::gate::note_refusal(self, &request, &refusal);
             tracing::debug!(method = %request.method(), source = %request.source(), reason = %refusal.reason(), "refused");
             refusal.response(self.identity.host())
         });

@@ -176,6 +176,7 @@ impl Builder {
             clock,
             metrics,
             verifier: self.verifier,
+            gate: crate::gate::Gate::new(&config.limits),
             endpoint,
             engine: self.engine.clone(),
             store,

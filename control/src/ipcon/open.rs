@@ -160,6 +160,7 @@ fn find_or_start(
     } else if live.len() >= config.communications && urgency == Urgency::Normal {
         return Err(Refusal::busy("the server is congested"));
     }
+    let share = crate::gate::take_session(node, &sender, urgency)?;
     let (inbox, inputs) = mpsc::unbounded_channel();
     let events = inbox.clone();
     let relay = IpRelayConfig::new()
@@ -227,6 +228,9 @@ fn find_or_start(
         started: false,
         steps: Default::default(),
     };
-    node.tasks.spawn(communication.run(inputs));
+    node.tasks.spawn(async move {
+        let _share = share;
+        communication.run(inputs).await;
+    });
     Ok(inbox)
 }

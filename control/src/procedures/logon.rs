@@ -143,8 +143,11 @@ fn turn_name(credentials: &Credentials) -> &str {
 
 async fn log_on(node: &Arc<Node>, request: Incoming, logon: Logon, tag_header: Option<&str>) {
     let _turn = node.turns.of(turn_name(&logon.credentials)).await;
+    let (from, mut device) = (request.source().ip(), None);
+    let shows_token = logon.credentials.token.is_some();
     node.change_and_answer(request, |state, now| {
         let (changes, granted) = state.log_on(now, logon)?;
+        device = shows_token.then_some(granted.device);
         let seconds = granted.lifetime.as_secs().clamp(1, u32::MAX.into());
         let mut response = Response::new(200).with_header("Expires", seconds);
         if let Some(name) = tag_header {
@@ -159,6 +162,9 @@ async fn log_on(node: &Arc<Node>, request: Incoming, logon: Logon, tag_header: O
         Ok((changes, response))
     })
     .await;
+    if let Some(binding) = node.read(|state| Some(state.registry.get(device?)?.binding.clone())) {
+        crate::gate::record_log_on(node, &binding.user, from, &binding.client);
+    }
 }
 
 async fn log_off(

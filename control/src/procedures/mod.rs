@@ -84,6 +84,7 @@ impl Contents {
                 ..Self::vouched(caller.user, service, info, body)
             });
         }
+        crate::gate::check_transport(node, request, &body)?;
         let headers = request.headers();
         let trusted = node.config.trusts(request.source().ip());
         let origin = match request.flow().connection() {
@@ -126,6 +127,7 @@ impl Contents {
             passed_on: false,
         };
         contents.take_credentials(node, request)?;
+        crate::gate::check_rate(node, request, &contents)?;
         Ok(contents)
     }
 
@@ -180,7 +182,7 @@ impl Contents {
         }
     }
 
-    fn is_urgent(&self, node: &Node) -> bool {
+    pub(crate) fn is_urgent(&self, node: &Node) -> bool {
         let info = &self.info;
         let group = info.request_uri.as_deref().and_then(Id::parse);
         self.caller(node).is_ok_and(|caller| {

@@ -38,13 +38,18 @@ struct Admitted {
 pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Contents) {
     let prepared = async {
         let mut admitted = admit(node, &request, &contents)?;
+        let share =
+            crate::gate::take_session(node, &admitted.caller.user, admitted.admission.urgency)?;
         let room = find_room(node, &request, &admitted).await?;
         let changes = std::mem::take(&mut admitted.admission.changes);
         node.change(|_, _| Ok::<_, Refusal>((changes, ()))).await?;
-        build(node, &contents, admitted, room).await
+        Ok((build(node, &contents, admitted, room).await?, share))
     };
     match prepared.await {
-        Ok((session, offer)) => drop(node.tasks.spawn(session.run(request, offer))),
+        Ok(((session, offer), share)) => drop(node.tasks.spawn(async move {
+            let _share = share;
+            session.run(request, offer).await;
+        })),
         Err(refusal) => {
             let refusal = crate::partner::resolve_alias(node, &contents, refusal).await;
             node.answer(request, Err(refusal));
