@@ -1,8 +1,12 @@
 //! Logs, on standard error.
 
+use std::fmt::{self, Display, Write};
 use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::FormatFields;
+use tracing_subscriber::fmt::format::debug_fn;
 
 use crate::failure::Failure;
 
@@ -31,7 +35,59 @@ pub(crate) fn start(args: &Args, default: &str) -> Result<(), Failure> {
         logger
             .with_ansi(std::io::stderr().is_terminal())
             .with_target(false)
+            .fmt_fields(inert_fields())
             .init();
     }
     Ok(())
+}
+
+/// Fields often quote a peer, who must not be able to start a line of the log.
+fn inert_fields() -> impl for<'a> FormatFields<'a> {
+    let field = debug_fn(|out, field, value| {
+        let value = Inert(format!("{value:?}"));
+        match field.name() {
+            "message" => write!(out, "{value}"),
+            name => write!(out, "{name}={value}"),
+        }
+    });
+    field.delimited(" ")
+}
+
+/// Shows text on one line, with whatever would steer a terminal escaped.
+pub(crate) struct Inert(pub(crate) String);
+
+impl Display for Inert {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0
+            .chars()
+            .try_for_each(|character| match steers(character) {
+                true => write!(out, "{}", character.escape_default()),
+                false => out.write_char(character),
+            })
+    }
+}
+
+/// Control characters, and those that reverse the direction of writing.
+pub(crate) fn steers(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_peers_text_stays_on_its_line_of_the_log() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let logger = tracing_subscriber::fmt()
+            .with_writer(file.reopen().unwrap())
+            .with_ansi(false)
+            .fmt_fields(super::inert_fields());
+        let name = "a\r\nERROR \x1b[2J\u{9b}\u{202e}é";
+        tracing::subscriber::with_default(logger.finish(), || tracing::warn!(%name, "from {name}"));
+        let shown = r"a\r\nERROR \u{1b}[2J\u{9b}\u{202e}é";
+        let log = std::fs::read_to_string(file.path()).unwrap();
+        assert!(
+            log.ends_with(&format!("from {shown} name={shown}\n")),
+            "{log}"
+        );
+    }
 }

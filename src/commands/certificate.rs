@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 
 use crate::config::Location;
+use crate::deployment::audit::record_command;
 use crate::deployment::certificates::{self, OwnCertificates};
 use crate::failure::Failure;
 
@@ -24,7 +25,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
-    let own = OwnCertificates::of(args.location.load()?.data_folder());
+    let config = args.location.load()?;
+    let own = OwnCertificates::of(config.data_folder());
     if !own.ca().exists() {
         return Err(Failure::usage(format!(
             "there is no authority at {}: name the server's --config or --data",
@@ -32,6 +34,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         )));
     }
     let credential = own.authority()?.issue(&[&args.name])?;
+    let detail = serde_json::json!({ "name": args.name });
+    record_command(config.data_folder(), "sign a certificate", detail)?;
     let files = std::fs::create_dir_all(&args.out)
         .and_then(|()| certificates::store(&credential, &args.out, &args.name))
         .with_context(|| format!("cannot write to {}", args.out.display()))?;

@@ -1,5 +1,6 @@
 //! The subcommands, one module each.
 
+mod audit;
 mod backup;
 mod bench;
 mod bmsc;
@@ -44,6 +45,7 @@ pub(crate) enum Command {
     Backup(backup::Args),
     Migrate(migrate::Args),
     Drain(drain::Args),
+    Audit(audit::Args),
 }
 
 impl Command {
@@ -79,6 +81,7 @@ impl Command {
             Self::Backup(args) => backup::run(args),
             Self::Migrate(args) => migrate::run(args),
             Self::Drain(args) => drain::run(args),
+            Self::Audit(args) => audit::run(args),
         }
     }
 }

@@ -4,8 +4,10 @@ use std::io::Write;
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey};
+use serde_json::json;
 
 use crate::config::Location;
+use crate::deployment::audit::record_command;
 use crate::failure::Failure;
 use crate::units::parse_duration;
 
@@ -47,11 +49,14 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         Role::Operator => Scope::Operator,
         Role::Admin => Scope::Admin,
     };
-    let key = SigningKey::load(&args.location.load()?.token_key()).map_err(|error| {
+    let config = args.location.load()?;
+    let key = SigningKey::load(&config.token_key()).map_err(|error| {
         Failure::usage(format!(
             "{error}; name the server's --config or --data, after its first start"
         ))
     })?;
+    let detail = json!({"subject": args.subject, "scope": scope.as_str(), "seconds": args.lifetime.as_secs()});
+    record_command(config.data_folder(), "issue a token", detail)?;
     let token = key.issue(&args.subject, scope, args.lifetime);
     Ok(writeln!(std::io::stdout(), "{token}")?)
 }

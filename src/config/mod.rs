@@ -31,6 +31,7 @@ pub(crate) struct Config {
     pub(crate) tls: TlsSettings,
     pub(crate) tokens: Tokens,
     pub(crate) admin: Admin,
+    pub(crate) audit: sections::AuditSettings,
     pub(crate) msrp: Msrp,
     pub(crate) engine: mbcast_engine::Config,
     pub(crate) mcdata: mbcast_control::Config,
@@ -129,7 +130,8 @@ impl Config {
             &mut tls.ca,
             &mut tokens.key,
         ];
-        let providers = (tokens.providers.iter_mut()).map(|provider| &mut provider.key_set_file);
+        let providers = (tokens.providers.iter_mut())
+            .flat_map(|provider| [&mut provider.key_set_file, &mut provider.ca]);
         let external = self.external_bmsc.iter_mut().flat_map(|bmsc| {
             let tls = &mut bmsc.tls;
             [

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use mbcast_mb2::GcsConfig;
 use mbcast_net::TlsFiles;
@@ -57,6 +58,24 @@ pub(crate) struct Provider {
     pub(crate) audience: String,
     pub(crate) key_set_url: Option<Url>,
     pub(crate) key_set_file: Option<PathBuf>,
+    /// Who signs the certificate at `key_set_url`, if not the operating system's authorities.
+    pub(crate) ca: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct AuditSettings {
+    #[serde(with = "humantime_serde")]
+    pub(crate) keep: Duration,
+}
+
+impl Default for AuditSettings {
+    fn default() -> Self {
+        // A year, and time to review it.
+        Self {
+            keep: Duration::from_secs(400 * 86_400),
+        }
+    }
 }
 
 #[derive(Deserialize)]

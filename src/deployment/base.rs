@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::time::Duration;
 
-use mbcast_access::{SigningKey, Verifier};
+use mbcast_access::{Audit, SigningKey, Verifier};
 use mbcast_cluster::Cluster;
 use mbcast_engine::Engine;
-use mbcast_net::{Dialer, HttpClient, Tap, Tls};
+use mbcast_net::{Tap, Tls};
 use mbcast_storage::{DataFolder, Database};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
@@ -68,7 +68,8 @@ impl Base {
             verifier: if config.lab {
                 Verifier::lab()
             } else {
-                Verifier::new(&key)
+                let log = super::audit::folder(folder.path());
+                Verifier::new(&key).with_audit(Audit::open(&log, config.audit.keep)?)
             },
             key,
             tls: None,
@@ -83,7 +84,7 @@ impl Base {
                 Some(base.keep_current(tls.map_err(|e| Failure::usage(format!("tls: {e}")))?));
         }
         for (index, source) in config.tokens.providers.iter().enumerate() {
-            let keys = (KeySet::open(source, HttpClient::new(Dialer::new())).await)
+            let keys = (KeySet::open(source).await)
                 .map_err(|error| Failure::usage(format!("tokens.providers[{index}]: {error:#}")))?;
             base.verifier = base.verifier.with_provider(keys.provider.clone());
             base.upkeep.spawn(keys.follow());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use mbcast_access::Provider;
-use mbcast_net::{Body, HttpClient};
+use mbcast_net::{Body, Dialer, HttpClient, Tls, TlsFiles};
 
 use crate::config;
 
@@ -23,12 +23,18 @@ pub(super) struct KeySet {
 
 impl KeySet {
     /// Loads the keys. A bad file is an error; a provider that is down is tried again later.
-    pub(super) async fn open(source: &config::Provider, http: HttpClient) -> anyhow::Result<Self> {
+    pub(super) async fn open(source: &config::Provider) -> anyhow::Result<Self> {
+        let mut dialer = Dialer::new();
+        if source.ca.is_some() {
+            let mut files = TlsFiles::default();
+            files.ca.clone_from(&source.ca);
+            dialer = dialer.tls(Tls::load(&files)?);
+        }
         let provider = Provider::new(&source.issuer, &source.audience);
         let mut keys = Self {
             provider,
             source: source.clone(),
-            http,
+            http: HttpClient::new(dialer),
             fresh: true,
         };
         if source.key_set_file.is_some() {

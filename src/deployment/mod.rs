@@ -2,6 +2,7 @@
 
 mod addresses;
 mod admin;
+pub(crate) mod audit;
 mod base;
 mod broadcast;
 pub(crate) mod certificates;

@@ -36,11 +36,7 @@ impl Output {
         .chars()
         {
             match character {
-                _ if !character.is_control()
-                    && !matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') =>
-                {
-                    line.push(character)
-                }
+                _ if !crate::logging::steers(character) => line.push(character),
                 _ if self.json => line.push_str(&format!("\\u{:04x}", u32::from(character))),
                 _ => line.extend(character.escape_default()),
             }

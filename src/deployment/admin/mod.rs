@@ -107,7 +107,7 @@ pub(super) async fn start(
     if base.verifier.is_lab() {
         routes = routes.layer(middleware::from_fn(access::local_names_only));
     }
-    let server = HttpServer::start(listener, routes);
+    let server = HttpServer::start(listener, super::audit::watch(routes, &base.verifier));
     if let Some(cluster) = &base.cluster {
         nodes::advertise(cluster, &server).await?;
     }
