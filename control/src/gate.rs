@@ -48,7 +48,10 @@ pub(crate) fn check_transport(node: &Node, request: &Incoming, body: &Body) -> R
             Refusal::forbidden("this server takes SIP from your network only over TLS")
         }
         Method::Invite if body.get().is_ok_and(|offer| offer.is_some_and(is_plain)) => {
-            Refusal::new(488, "this server takes MSRP from your network only over TLS")
+            Refusal::new(
+                488,
+                "this server takes MSRP from your network only over TLS",
+            )
         }
         _ => return Ok(()),
     };

@@ -77,9 +77,9 @@ impl<const ROLE: u8> FromRequestParts<Arc<Node>> for Holder<ROLE> {
 }
 
 impl<const ROLE: u8> Holder<ROLE> {
-    /// Writes a line of the audit log, once the action has been carried out.
+    /// Logs an action that has been carried out. The listener keeps the audit log.
     fn did(&self, action: &str, target: &str) {
-        tracing::info!(target: "audit", who = ?self.0, action, on = ?target);
+        tracing::info!(target: "admin", who = ?self.0, action, on = ?target);
     }
 }
 

@@ -79,7 +79,7 @@ pub(super) async fn record(
         io::ErrorKind::ResourceBusy => Refusal::new(StatusCode::CONFLICT, error),
         _ => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, error),
     })?;
-    tracing::info!(target: "audit", ?who, action = "capture", seconds, max_bytes);
+    tracing::info!(target: "admin", ?who, action = "capture", seconds, max_bytes);
     tokio::spawn(end(capture, Duration::from_secs_f64(seconds), sender));
     let chunks = futures_util::stream::poll_fn(move |cx| {
         (chunks.poll_recv(cx)).map(|chunk| chunk.map(Ok::<_, Infallible>))

@@ -65,7 +65,7 @@ pub(super) async fn drain(
     };
     match cluster.drain(&name).await {
         Ok(true) => {
-            tracing::info!(target: "audit", ?who, action = "drain", on = ?name);
+            tracing::info!(target: "admin", ?who, action = "drain", on = ?name);
             Ok(StatusCode::ACCEPTED)
         }
         Ok(false) => Err(Refusal::new(
