@@ -7,6 +7,7 @@ import subprocess
 import time
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from nodes import MBCAST, Node, mbcast, objects, plant, request, shell, until
 
@@ -50,7 +51,10 @@ def main() -> None:
     service, before = request("GET", f"{xmb}/services/1").json(), history(old)
     assert USER in json.dumps(before)
 
-    Path("cluster.toml").write_text(shell("cluster_keys"))
+    password = str(urlsplit(os.environ["DATABASE_URL"]).password)
+    Path("password").write_text(f"{password}\r\n")
+    keys = shell("cluster_keys").replace(f":{password}", "")
+    Path("cluster.toml").write_text(f"{keys}\ndatabase-password-file = 'password'")
     migrate = ("migrate", "--config", "cluster.toml", "--data", "old", "--json")
     refuses(1, "stop the server first", *migrate)
     old.stop()

@@ -136,11 +136,13 @@ async fn a_tmgi_that_ran_out_while_the_bmsc_was_down_is_reported() {
     let database = Database::for_test(&site.folder.path().join("state.db"))
         .await
         .unwrap();
-    let age = "UPDATE mb2_tmgis SET record = json_set(record, '$.expires.secs_since_epoch', 1)";
-    database
-        .write([Statement::new(age).must_change()])
-        .await
-        .unwrap();
+    let rows = database
+        .query(Statement::new("SELECT record FROM mb2_tmgis"))
+        .await;
+    let mut record: serde_json::Value = rows.unwrap()[0].get::<String>(0).unwrap().parse().unwrap();
+    record["expires"]["secs_since_epoch"] = 1.into();
+    let age = Statement::new("UPDATE mb2_tmgis SET record = $1").bind(record.to_string());
+    assert_eq!(database.write([age]).await, Ok(vec![1]));
     database.close().await;
 
     let bmsc = site.lab().await;
