@@ -1,13 +1,18 @@
 //! A BM-SC: content comes in over xMB (TS 29.116) and MB2 (TS 29.468), and leaves on a downlink.
 //!
-//! ```no_run
+//! ```
 //! use mbcast_bmsc::{Bmsc, Config};
 //!
-//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! let receiver = std::net::UdpSocket::bind("127.0.0.1:0")?;
 //! let mut config = Config::default();
-//! config.downlinks.push("tunnel:127.0.0.1:5000".parse()?);
-//! let bmsc = Bmsc::builder(config, "bmsc-data").lab(true).start().await?;
-//! println!("{}", bmsc.xmb_url());
+//! config.downlinks.push(format!("tunnel:{}", receiver.local_addr()?).parse()?);
+//! config.xmb.listen.set_port(0);
+//! config.mb2.listen.set_port(0);
+//! let bmsc = Bmsc::builder(config, folder.path()).lab(true).start().await?;
+//! assert_eq!(bmsc.xmb_url().port(), Some(bmsc.xmb_address().port()));
 //! bmsc.shutdown().await;
 //! # Ok(()) }
 //! ```

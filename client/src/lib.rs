@@ -2,18 +2,30 @@
 //!
 //! Bare clause numbers are those of 3GPP TS 24.282 V18.5.0.
 //!
-//! ```no_run
+//! ```
 //! use mbcast_client::{Client, Config, Envelope, Event, Sds};
 //!
-//! # async fn example() -> Result<(), mbcast_client::Error> {
-//! let config = Config::new("127.0.0.1:5060", "sip:user1@lab.example");
-//! let (client, mut events) = Client::connect(config).await?;
-//! client.send_sds(&Envelope::group("sip:all@lab.example"), &Sds::text("On scene")?).await?;
-//! while let Some(event) = events.recv().await {
-//!     if let Event::Sds(message) = event {
-//!         println!("{}: {:?}", message.origin.sender, message.text());
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let database = mbcast_storage::Database::open(&folder.path().join("state.db")).await?;
+//! # let engine = mbcast_engine::Engine::builder(mbcast_engine::Config::unpinned())
+//! #     .msrp("127.0.0.1:0".parse()?).start()?;
+//! # let mut settings = mbcast_control::Config::default();
+//! # settings.listen.set_port(0);
+//! # let lab = mbcast_control::Server::builder(settings, database, mbcast_access::Verifier::lab(), engine)
+//! #     .lab(true).start().await?;
+//! # let server = lab.sip_addr().to_string();
+//! // `server` is the SIP address of `mbcast serve --lab`.
+//! let (alice, _events) = Client::connect(Config::new(&server, "sip:user1@lab.example")).await?;
+//! let (_bob, mut events) = Client::connect(Config::new(&server, "sip:user2@lab.example")).await?;
+//! alice.send_sds(&Envelope::user("sip:user2@lab.example"), &Sds::text("On scene")?).await?;
+//! let message = loop {
+//!     if let Event::Sds(message) = events.recv().await.ok_or("the client has closed")? {
+//!         break message;
 //!     }
-//! }
+//! };
+//! assert_eq!(message.text(), Some("On scene"));
 //! # Ok(()) }
 //! ```
 

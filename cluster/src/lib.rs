@@ -9,6 +9,21 @@
 //!
 //! An ended incarnation can write nothing: each of its transactions first locks its row, and its
 //! leases go only with that row.
+//!
+//! ```
+//! use mbcast_cluster::{Cluster, Config};
+//! use mbcast_storage::{Database, StorageError};
+//!
+//! /// Whether this node now owns the work called `name`. The database is PostgreSQL.
+//! async fn claim(database: &Database, config: &Config, name: &str) -> Result<bool, StorageError> {
+//!     let cluster = Cluster::join(database, config).await?;
+//!     Ok(!cluster.acquire(&[name.into()]).await?.is_empty())
+//! }
+//!
+//! let mut config = Config::default();
+//! config.node = Some("east".into());
+//! assert_eq!((config.check(), config.name()), (Ok(()), "east".into()));
+//! ```
 
 mod config;
 mod heartbeat;

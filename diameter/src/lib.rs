@@ -5,6 +5,17 @@
 //!   [`Violation`] to answer with.
 //! - [`Peer`] is one connection's state machine. It has no socket and no clock.
 //! - [`Endpoint`] runs peers over TCP or TLS: it listens, dials and dials again.
+//!
+//! ```
+//! use mbcast_diameter::{Avps, Message, base};
+//!
+//! let avps = Avps::new().with(base::SESSION_ID, &"gcs.example;1;2".to_owned());
+//! let frame = Message::request(16_777_335, 8_388_662, avps).encode()?;
+//! let (message, violation) = Message::decode(frame)?;
+//! assert_eq!(violation, None);
+//! assert_eq!(message.avps.required(base::SESSION_ID), Ok("gcs.example;1;2".to_owned()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 pub mod base;
 mod codec;

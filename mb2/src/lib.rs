@@ -5,6 +5,16 @@
 //!   and [`UdpPacket`] reads them. Neither allocates nor does I/O.
 //! - [`GcsAs`], the server's end of MB2-C, which keeps a set of bearers up.
 //! - [`control_plane`], the messages of MB2-C, for a BM-SC or a test tool.
+//!
+//! ```
+//! use mbcast_mb2::{UdpFlow, UdpPacket};
+//!
+//! let group = "239.1.1.1:4000".parse()?;
+//! let datagram = UdpFlow::new("192.0.2.1:4000".parse()?, group)?.encapsulate(b"On scene")?;
+//! let packet = UdpPacket::parse(&datagram)?;
+//! assert_eq!((packet.destination, packet.payload), (group, &b"On scene"[..]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 pub mod control_plane;
 mod gcs;

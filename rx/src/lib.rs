@@ -3,16 +3,20 @@
 //! Nothing waits for the PCRF. A [`Reservation`] says what is wanted and works towards it; while
 //! it is not granted, the traffic flows at default priority and [`RxClient::status`] says why.
 //!
-//! ```no_run
-//! use mbcast_rx::{MediaKind, Priority, Protocol, Resources, RxClient, RxConfig};
+//! ```
+//! use mbcast_rx::{MediaKind, Priority, Protocol, ReservationState, Resources, RxClient, RxConfig};
 //!
-//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
-//! let rx = RxClient::start(RxConfig::default(), mbcast_net::Dialer::new())?;
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let silent_pcrf = std::net::TcpListener::bind("127.0.0.1:0")?;
+//! let mut config = RxConfig::default();
+//! config.peer = silent_pcrf.local_addr()?.to_string();
+//! let rx = RxClient::start(config, mbcast_net::Dialer::new())?;
 //! let resources = Resources::new("192.0.2.7".parse()?, MediaKind::Message, 64_000, 64_000)
 //!     .flow(Protocol::Tcp, None, "192.0.2.1:2855".parse()?);
 //! let reservation = rx.reserve(resources.clone());
 //! reservation.modify(resources.priority(Priority::EMERGENCY));
-//! drop(reservation);
+//! assert_ne!(reservation.state(), ReservationState::Granted);
 //! # Ok(()) }
 //! ```
 

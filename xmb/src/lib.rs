@@ -4,6 +4,17 @@
 //! Every property of a resource is optional, so the same type serves as a merge patch. Resources
 //! are written as annex B spells them; [`Spelling`] converts to and from the tables of clause 5.
 //!
+//! ```
+//! use mbcast_xmb::{IngestMode, Session};
+//!
+//! let mut patch = Session::default();
+//! patch.files_session.get_or_insert_default().ingest_mode = Some(IngestMode::Push);
+//! assert_eq!(serde_json::to_string(&patch)?, r#"{"files-session":{"ingest-mode":"Push"}}"#);
+//! # Ok::<(), serde_json::Error>(())
+//! ```
+//!
+//! With `mbcast bmsc --lab` running, [`Client`] makes a session to push files to:
+//!
 //! ```no_run
 //! use mbcast_net::{Dialer, HttpClient};
 //! use mbcast_xmb::{Client, Feature, Features, IngestMode, Session};
