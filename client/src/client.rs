@@ -1,5 +1,5 @@
 use std::collections::HashMap;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
@@ -53,6 +53,7 @@ impl Client {
             in_coverage: Arc::new(AtomicBool::new(true)),
             sip_turn: Turn::default(),
             content_turn: Turn::default(),
+            file_bytes_sent: Arc::default(),
             http: OnceLock::new(),
             stop: stop.clone(),
             reports: TaskTracker::new(),
@@ -137,6 +138,7 @@ pub(crate) struct Shared {
     pub(crate) in_coverage: Arc<AtomicBool>,
     pub(crate) sip_turn: Turn,
     pub(crate) content_turn: Turn,
+    pub(crate) file_bytes_sent: Arc<AtomicU64>,
     pub(crate) http: OnceLock<HttpClient>,
     pub(crate) stop: CancellationToken,
     /// The requests that nobody awaits.

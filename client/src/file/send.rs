@@ -1,10 +1,13 @@
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use mbcast_signalling::{
     Application, FdSignalling, FileMetadata, Ids, Message, Part, Payload, Termination,
     TerminationKind, mime,
 };
+use tokio::io::AsyncRead;
+use tokio_util::io::InspectReader;
 use uuid::Uuid;
 
 use super::staging::digest;
@@ -120,9 +123,7 @@ impl Client {
         if file.media_plane {
             let metadata = file.describe().await?;
             let size = metadata.size.unwrap_or_default();
-            let content = tokio::fs::File::open(&file.path)
-                .await
-                .map_err(Error::at(&file.path))?;
+            let content = self.open_counted(file).await?;
             let offer = file.signalling(self.user(), metadata);
             let ids = offer.ids;
             let (session, sent) = self.shared.invite(addressing, Some(offer)).await?;
@@ -140,6 +141,24 @@ impl Client {
             tracing::debug!(%error, "cannot remove a refused file");
         }
         outcome
+    }
+
+    /// The bytes of all files that have been read for sending so far, to show progress by.
+    pub fn file_bytes_sent(&self) -> u64 {
+        self.shared.file_bytes_sent.load(Ordering::Relaxed)
+    }
+
+    pub(super) async fn open_counted(
+        &self,
+        file: &OutgoingFile,
+    ) -> Result<impl AsyncRead + Unpin + Send + use<>, Error> {
+        let content = tokio::fs::File::open(&file.path).await;
+        let count = self.shared.file_bytes_sent.clone();
+        let note = move |read: &[u8]| _ = count.fetch_add(read.len() as u64, Ordering::Relaxed);
+        Ok(InspectReader::new(
+            content.map_err(Error::at(&file.path))?,
+            note,
+        ))
     }
 
     /// Offers a file that is on the content server, on the terms of `file`, which is not read.

@@ -67,10 +67,7 @@ impl Client {
         metadata: FileMetadata,
     ) -> Result<Uploaded, Error> {
         let size = metadata.size.unwrap_or_default();
-        let content = tokio::fs::File::open(&file.path)
-            .await
-            .map_err(Error::at(&file.path))?
-            .take(size);
+        let content = self.open_counted(file).await?.take(size);
 
         // The part is written empty, and the file is streamed in before the closing delimiter.
         let part = Part::new(mime::OCTET_STREAM, Bytes::new())
