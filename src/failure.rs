@@ -37,8 +37,14 @@ impl Failure {
             Self::Job(_) => 1,
             Self::Usage(_) => 2,
         };
+        let error = self.to_string();
+        let tip = crate::remedy::of(&error).map(|remedy| format!("\n  tip: {remedy}"));
         // With standard error closed, the status is all that can be told.
-        let _ = writeln!(std::io::stderr(), "error: {self}");
+        let _ = writeln!(
+            std::io::stderr(),
+            "error: {error}{}",
+            tip.unwrap_or_default()
+        );
         ExitCode::from(status)
     }
 }

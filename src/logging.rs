@@ -28,7 +28,7 @@ pub(crate) fn start(args: &Args, default: &str) -> Result<(), Failure> {
         .map_err(|error| Failure::usage(format!("--log {wanted}: {error}")))?;
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
-        .with_writer(std::io::stderr);
+        .with_writer(|| crate::progress::Stderr);
     if args.log_json {
         logger.json().flatten_event(true).init();
     } else {

@@ -7,19 +7,24 @@ mod console;
 mod deployment;
 mod failure;
 mod logging;
+mod progress;
+mod remedy;
 mod runtime;
 mod units;
+#[cfg(test)]
+mod usage_tests;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+use clap::error::{ContextKind, ContextValue};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A 3GPP MCData server and MBMS broadcast engine.
 #[derive(Parser)]
-#[command(version, after_help = "Example:\n  mbcast demo")]
+#[command(name = "mbcast", version, after_help = "Example:\n  mbcast demo")]
 struct Cli {
     #[command(subcommand)]
     command: commands::Command,
@@ -28,7 +33,13 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|mut error| {
+        if let Some(remedy) = remedy::of(&error.to_string()).filter(|_| error.use_stderr()) {
+            let tip = ContextValue::StyledStrs(vec![remedy.into()]);
+            error.insert(ContextKind::Suggested, tip);
+        }
+        error.exit()
+    });
     match logging::start(&cli.logging, cli.command.log_level()).and_then(|()| cli.command.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),

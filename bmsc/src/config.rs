@@ -49,27 +49,29 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Checks the settings against each other, as a start does. An error names the key.
+    /// Checks the settings as a start does. The error has a line `key: why` for each fault.
     pub fn validate(&self, lab: bool) -> Result<(), String> {
         // RFC 791: every IPv4 host takes this much.
         const SMALLEST_MTU: u16 = 576;
+        let mut faults = Vec::new();
         if self.mtu < SMALLEST_MTU {
-            return Err(format!("bmsc.mtu: {} is below {SMALLEST_MTU}", self.mtu));
+            faults.push(format!("bmsc.mtu: {} is below {SMALLEST_MTU}", self.mtu));
         }
-        downlink::destination(&self.downlinks, self.ttl)
-            .map_err(|error| format!("bmsc.downlink: {error}"))?;
-        self.radio
-            .validate()
-            .map_err(|why| format!("bmsc.radio: {why}"))?;
-        self.mb2
-            .validate(lab)
-            .map_err(|why| format!("bmsc.mb2: {why}"))?;
-        self.xmb
-            .check(lab)
-            .map_err(|why| format!("bmsc.xmb.{why}"))?;
-        self.faults
-            .check()
-            .map_err(|why| format!("bmsc.faults.{why}"))
+        if let Err(error) = downlink::destination(&self.downlinks, self.ttl) {
+            faults.push(format!("bmsc.downlink: {error}"));
+        }
+        for (table, found) in [
+            ("radio", self.radio.faults()),
+            ("mb2", self.mb2.faults(lab)),
+            ("xmb", self.xmb.faults(lab)),
+            ("faults", self.faults.out_of_range()),
+        ] {
+            faults.extend(found.iter().map(|fault| format!("bmsc.{table}.{fault}")));
+        }
+        match faults.is_empty() {
+            true => Ok(()),
+            false => Err(faults.join("\n")),
+        }
     }
 
     /// Turns on a fault given as `NAME` or `NAME=VALUE`.

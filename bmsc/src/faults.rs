@@ -90,20 +90,23 @@ impl Faults {
         };
         let faults: Self =
             serde_json::from_value(table).map_err(|error| format!("{name}: {error}"))?;
-        faults.check()?;
+        if let Some(fault) = faults.out_of_range().pop() {
+            return Err(fault);
+        }
         *self = faults;
         Ok(())
     }
 
-    pub(crate) fn check(&self) -> Result<(), String> {
+    pub(crate) fn out_of_range(&self) -> Vec<String> {
         const LONGEST: Duration = Duration::from_secs(86_400);
+        let mut found = Vec::new();
         for (name, percent) in [
             ("downlink-loss", self.downlink_loss),
             ("xmb-refuse", self.xmb_refuse),
             ("mb2-refuse", self.mb2_refuse),
         ] {
             if !(0.0..=100.0).contains(&percent) {
-                return Err(format!("{name}: {percent} is not between 0 and 100"));
+                found.push(format!("{name}: {percent} is not between 0 and 100"));
             }
         }
         let times = [
@@ -115,10 +118,9 @@ impl Faults {
             ("mb2-expire", self.mb2_expire),
             ("mb2-terminate", self.mb2_terminate),
         ];
-        times
-            .iter()
-            .find(|(_, time)| *time > LONGEST)
-            .map_or(Ok(()), |(name, _)| Err(format!("{name}: more than a day")))
+        let long = times.iter().filter(|(_, time)| *time > LONGEST);
+        found.extend(long.map(|(name, _)| format!("{name}: more than a day")));
+        found
     }
 }
 

@@ -29,21 +29,25 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Says what is wrong, beginning with the key.
+    /// Names every setting that cannot work, each on a line as `key: why`.
     pub fn check(&self) -> Result<(), String> {
+        let mut faults = Vec::new();
         let plain = |c: char| c.is_ascii_alphanumeric() || "-_.:".contains(c);
         let is_name = |name: &str| (1..=253).contains(&name.len()) && name.chars().all(plain);
         if !self.node.as_deref().is_none_or(is_name) {
-            return Err("node: use letters, digits, '-', '_', '.' and ':'".into());
+            faults.push("node: use letters, digits, '-', '_', '.' and ':'");
         }
         let bare = !self.host.contains(':') || self.host.parse::<std::net::Ipv6Addr>().is_ok();
         if !is_name(&self.host) || !bare {
-            return Err("host: give a host name or an IP address, without a port".into());
+            faults.push("host: give a host name or an IP address, without a port");
         }
         if !(Duration::from_millis(500)..=Duration::from_secs(300)).contains(&self.lease) {
-            return Err("lease: it must be from 500ms to 5m".into());
+            faults.push("lease: it must be from 500ms to 5m");
         }
-        Ok(())
+        match faults.is_empty() {
+            true => Ok(()),
+            false => Err(faults.join("\n")),
+        }
     }
 
     /// The node's name.

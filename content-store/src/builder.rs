@@ -111,23 +111,9 @@ impl Builder {
 }
 
 fn check(config: &Config, verifier: &Verifier) -> Result<(), Error> {
-    if config.user_downloads.min(config.user_uploads) == 0 || config.user_requests_per_second == 0 {
-        let keys = "user-downloads, user-uploads and user-requests-per-second";
-        return Err(Error::Config(format!("{keys} must be more than zero")));
+    if verifier.is_lab() && !config.listen.ip().is_loopback() {
+        let fault = "in lab mode the content store listens only on loopback";
+        return Err(Error::Config(fault.into()));
     }
-    let is_base = |url: &url::Url| {
-        matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
-    };
-    let fault = if verifier.is_lab() && !config.listen.ip().is_loopback() {
-        "in lab mode the content store listens only on loopback"
-    } else if config.listen.ip().is_unspecified() && config.public_url.is_none() {
-        "the content store listens on every address, so public-url must say which one file URLs name"
-    } else if !config.public_url.as_ref().is_none_or(is_base) {
-        "public-url must be an http or https URL without a query"
-    } else if config.max_downloads == 0 || config.max_uploads == 0 {
-        "max-downloads and max-uploads must be at least 1"
-    } else {
-        return Ok(());
-    };
-    Err(Error::Config(fault.into()))
+    config.validate().map_err(Error::Config)
 }

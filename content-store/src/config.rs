@@ -65,3 +65,38 @@ impl Default for Config {
         }
     }
 }
+
+impl Config {
+    /// Names every setting that cannot work, each on a line as `key: why`.
+    pub fn validate(&self) -> Result<(), String> {
+        let is_base = |url: &Url| {
+            matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
+        };
+        let mut faults = Vec::new();
+        if self.listen.ip().is_unspecified() && self.public_url.is_none() {
+            faults.push(
+                "public-url: needed when listening on every address, as file URLs name one".into(),
+            );
+        }
+        if !self.public_url.as_ref().is_none_or(is_base) {
+            faults.push("public-url: must be an http or https URL without a query".into());
+        }
+        let counts = [
+            ("max-downloads", self.max_downloads),
+            ("max-uploads", self.max_uploads),
+            ("user-downloads", self.user_downloads),
+            ("user-uploads", self.user_uploads),
+            (
+                "user-requests-per-second",
+                self.user_requests_per_second as usize,
+            ),
+        ];
+        for (key, _) in counts.into_iter().filter(|(_, count)| *count == 0) {
+            faults.push(format!("{key}: must be at least 1"));
+        }
+        match faults.is_empty() {
+            true => Ok(()),
+            false => Err(faults.join("\n")),
+        }
+    }
+}

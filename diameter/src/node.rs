@@ -45,12 +45,15 @@ impl Identity {
         ))
     }
 
-    /// Names the first of `names` that cannot be a host or a realm.
-    pub fn check_names<'a>(names: impl IntoIterator<Item = &'a String>) -> Result<(), String> {
-        match names.into_iter().find(|name| !Self::is_name(name)) {
-            Some(name) => Err(format!("{name:?} is not a Diameter host or realm")),
-            None => Ok(()),
-        }
+    /// Names each setting, given by key and value, that cannot be a Diameter host or realm.
+    pub fn name_faults<'a>(
+        settings: impl IntoIterator<Item = (&'a str, Option<&'a String>)>,
+    ) -> Vec<String> {
+        let fault = |(key, name): (&str, Option<&String>)| {
+            let name = name.filter(|name| !Self::is_name(name))?;
+            Some(format!("{key}: {name:?} is not a Diameter host or realm"))
+        };
+        settings.into_iter().filter_map(fault).collect()
     }
 
     fn is_name(name: &str) -> bool {

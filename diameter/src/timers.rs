@@ -35,20 +35,17 @@ impl Default for Timers {
 }
 
 impl Timers {
-    /// Names the first timer that is out of range. A node would use the nearest value in range.
-    pub fn validate(&self) -> Result<(), String> {
+    /// Names each timer that is out of range. A node would use the nearest value in range.
+    pub fn faults(&self) -> Vec<String> {
         let timers = [
             ("watchdog", self.watchdog),
             ("request-timeout", self.request_timeout),
             ("max-redial", self.max_redial),
         ];
-        match timers
-            .iter()
-            .find(|(_, value)| !(SHORTEST..=LONGEST).contains(value))
-        {
-            Some((name, _)) => Err(format!("timers.{name} must be from 10ms to 1day")),
-            None => Ok(()),
-        }
+        (timers.into_iter())
+            .filter(|(_, value)| !(SHORTEST..=LONGEST).contains(value))
+            .map(|(name, _)| format!("timers.{name}: must be from 10ms to 1day"))
+            .collect()
     }
 
     pub(crate) fn clamped(self) -> Self {

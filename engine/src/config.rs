@@ -111,20 +111,26 @@ impl Config {
         }
     }
 
-    /// Checks the settings without starting anything.
+    /// Checks the settings without starting anything. The error has a line `key: why` for each fault.
     pub fn validate(&self) -> Result<(), Error> {
-        let fault = if self.shards.max(self.cpus.len()) > MAX_SHARDS {
-            format!("there can be at most {MAX_SHARDS} shards")
-        } else if self.max_connections == 0 {
-            "max-connections must be at least 1".into()
-        } else if self.bind_timeout.is_zero() || self.stall_timeout.is_zero() {
-            "bind-timeout and stall-timeout must be longer than zero".into()
-        } else if self.leg_backlog.min(self.total_backlog) < MIN_BACKLOG {
-            format!("leg-backlog and total-backlog must be at least {MIN_BACKLOG} bytes")
-        } else {
-            return Ok(());
-        };
-        Err(Error::Invalid(fault))
+        let shards = format!("there can be at most {MAX_SHARDS} shards");
+        let backlog = format!("must be at least {MIN_BACKLOG} bytes");
+        let zero = "must be more than zero";
+        let rules = [
+            ("shards", self.shards > MAX_SHARDS, shards.as_str()),
+            ("cpus", self.cpus.len() > MAX_SHARDS, &shards),
+            ("max-connections", self.max_connections == 0, zero),
+            ("bind-timeout", self.bind_timeout.is_zero(), zero),
+            ("stall-timeout", self.stall_timeout.is_zero(), zero),
+            ("leg-backlog", self.leg_backlog < MIN_BACKLOG, &backlog),
+            ("total-backlog", self.total_backlog < MIN_BACKLOG, &backlog),
+        ];
+        let broken = rules.into_iter().filter(|(_, broken, _)| *broken);
+        let faults = Vec::from_iter(broken.map(|(key, _, why)| format!("{key}: {why}")));
+        match faults.is_empty() {
+            true => Ok(()),
+            false => Err(Error::Invalid(faults.join("\n"))),
+        }
     }
 
     /// The CPU of each shard, given those that the process may run on and how many it can keep

@@ -54,14 +54,24 @@ impl Default for RxConfig {
 }
 
 impl RxConfig {
-    /// Names the first setting that cannot work.
+    /// Names every setting that cannot work, each on a line as `key: why`.
     pub fn validate(&self) -> Result<(), String> {
-        let optional = self.destination_realm.iter().chain(&self.destination_host);
-        Identity::check_names(optional.chain([&self.origin_host, &self.origin_realm]))?;
-        if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&self.retry) {
-            return Err("retry must be from 10ms to 1day".to_owned());
+        let mut faults = Identity::name_faults([
+            ("origin-host", Some(&self.origin_host)),
+            ("origin-realm", Some(&self.origin_realm)),
+            ("destination-host", self.destination_host.as_ref()),
+            ("destination-realm", self.destination_realm.as_ref()),
+        ]);
+        faults.extend(self.timers.faults());
+        if let Err(why) = Target::parse(&self.peer, self.tls) {
+            faults.push(format!("peer: {why}"));
         }
-        self.timers.validate()?;
-        Target::parse(&self.peer, self.tls).map(drop)
+        if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&self.retry) {
+            faults.push("retry: must be from 10ms to 1day".into());
+        }
+        match faults.is_empty() {
+            true => Ok(()),
+            false => Err(faults.join("\n")),
+        }
     }
 }

@@ -7,6 +7,7 @@ use mbcast_storage::DataFolder;
 
 use crate::config::Location;
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::{runtime, units};
 
 /// Copy a data folder, also while its server runs
@@ -40,8 +41,10 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             to.display()
         )));
     }
+    let bar = Bar::busy("copying");
     let bytes =
         runtime::block_on(async { Ok(DataFolder::back_up(config.data_folder(), to).await?) })?;
+    drop(bar);
     let result = match args.json {
         true => serde_json::json!({"folder": to.to_string_lossy(), "bytes": bytes}).to_string(),
         false => format!("copied {} to {}", units::format_size(bytes), to.display()),

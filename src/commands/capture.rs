@@ -9,11 +9,11 @@ use std::time::Duration;
 use anyhow::Context;
 use futures_util::StreamExt;
 use http::Method;
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use crate::admin::AdminArgs;
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::runtime;
 use crate::units::{format_size, parse_duration, parse_size};
 
@@ -80,16 +80,12 @@ async fn record(args: &Args, out: &mut dyn Write, written: &mut u64) -> Result<(
     let admin = args.admin.connect()?;
     let answer = admin.open(Method::POST, &["api", "v1", "capture"], &[], body);
     let mut chunks = std::pin::pin!(answer.await?.into_data_stream().take_until(stop));
-    let style = ProgressStyle::with_template("{spinner} recording: {elapsed}, {decimal_bytes}")?;
-    let bar = ProgressBar::no_length().with_style(style);
-    bar.enable_steady_tick(Duration::from_millis(200));
+    let _bar = Bar::busy("recording");
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.context("the capture ended early; what was recorded is kept")?;
         (out.write_all(&chunk).and_then(|()| out.flush()))
             .with_context(|| format!("cannot write {}", args.file.display()))?;
         *written += chunk.len() as u64;
-        bar.set_position(*written);
     }
-    bar.finish_and_clear();
     Ok(())
 }

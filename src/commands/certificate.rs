@@ -22,6 +22,9 @@ pub(crate) struct Args {
     out: PathBuf,
     #[command(flatten)]
     location: Location,
+    /// Print the paths as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
@@ -39,6 +42,12 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let files = std::fs::create_dir_all(&args.out)
         .and_then(|()| certificates::store(&credential, &args.out, &args.name))
         .with_context(|| format!("cannot write to {}", args.out.display()))?;
+    if args.json {
+        let [certificate, key, ca] = [files.certificate, files.key, Some(own.ca())]
+            .map(|path| path.map(|path| path.display().to_string()));
+        let paths = serde_json::json!({"certificate": certificate, "key": key, "ca": ca});
+        return Ok(writeln!(std::io::stdout(), "{paths}")?);
+    }
     for path in [files.certificate, files.key].into_iter().flatten() {
         writeln!(std::io::stdout(), "{}", path.display())?;
     }

@@ -1,7 +1,7 @@
 //! `mbcast init`
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use mbcast_access::SigningKey;
@@ -23,6 +23,9 @@ pub(crate) struct Args {
     /// The domain of the users' and groups' identities
     #[arg(long, default_value = "example.org", value_parser = domain)]
     domain: String,
+    /// Print the paths as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
@@ -41,6 +44,12 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     SigningKey::load_or_create(&config.token_key())?;
     certificates::server_files(&mut config)?;
     let ca = certificates::OwnCertificates::of(config.data_folder()).ca();
+    if args.json {
+        let [config, data, ca] =
+            [path.as_path(), config.data_folder(), &ca].map(Path::to_string_lossy);
+        let paths = serde_json::json!({"config": config, "data": data, "ca": ca});
+        return Ok(writeln!(std::io::stdout(), "{paths}")?);
+    }
     let (path, domain) = (path.display(), args.domain);
     Ok(writeln!(
         std::io::stdout(),

@@ -8,10 +8,12 @@ mod capture;
 mod certificate;
 mod check;
 mod client;
+mod completions;
 mod demo;
 mod directory;
 mod drain;
 mod init;
+mod manual;
 mod migrate;
 mod probe;
 mod receive;
@@ -46,12 +48,14 @@ pub(crate) enum Command {
     Migrate(migrate::Args),
     Drain(drain::Args),
     Audit(audit::Args),
+    Completions(completions::Args),
+    Manual(manual::Args),
 }
 
 impl Command {
-    /// What is logged without `--log`. The demo tells its own story.
+    /// What is logged without `--log`. The demo and the check tell their own story.
     pub(crate) fn log_level(&self) -> &'static str {
-        if matches!(self, Self::Demo(_)) {
+        if matches!(self, Self::Demo(_) | Self::Check(_)) {
             "warn"
         } else {
             "info"
@@ -82,6 +86,8 @@ impl Command {
             Self::Migrate(args) => migrate::run(args),
             Self::Drain(args) => drain::run(args),
             Self::Audit(args) => audit::run(args),
+            Self::Completions(args) => completions::run(args),
+            Self::Manual(args) => manual::run(args),
         }
     }
 }

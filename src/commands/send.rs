@@ -5,16 +5,16 @@ use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::Context;
-use indicatif::{ProgressBar, ProgressStyle};
 use mbcast_engine::{BackendChoice, Bearer, BearerConfig, Destination, Engine, Flow, block_on};
 use mbcast_flute::{
     Code, FILE_HEADER_LEN, Object, Profile, Sender, SenderConfig, SenderEvent, file_url,
 };
 
 use crate::failure::Failure;
+use crate::progress::{self, Bar, TICK};
 use crate::runtime;
 use crate::units::{format_size, parse_rate};
 
@@ -233,15 +233,10 @@ fn transmit(
 
 /// Draws a bar on a terminal until the other end of `ticks` is dropped.
 fn show_progress(bearer: &Bearer, total: u64, ticks: &mpsc::Receiver<()>) {
-    let style = ProgressStyle::with_template("{wide_bar} {percent}% {decimal_bytes_per_sec} {eta}");
-    let bar =
-        ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    while !bar.is_hidden()
-        && ticks.recv_timeout(Duration::from_millis(200)) == Err(mpsc::RecvTimeoutError::Timeout)
-    {
-        bar.set_position(bearer.stats().bytes.min(total));
+    let bar = Bar::bytes("sending", total);
+    while progress::is_shown() && ticks.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
+        bar.set(bearer.stats().bytes.min(total));
     }
-    bar.finish_and_clear();
 }
 
 impl Args {

@@ -32,6 +32,9 @@ impl Args {
     fn config(&self) -> Result<Config, Failure> {
         let mut config = self.location.load()?;
         config.lab = self.lab;
+        if self.location.config.is_none() && std::path::Path::new("mbcast.toml").exists() {
+            tracing::warn!("mbcast.toml is not read unless you give --config mbcast.toml");
+        }
         if self.free_ports {
             config.use_free_ports();
         }

@@ -25,6 +25,9 @@ pub(crate) struct Args {
     lifetime: Duration,
     #[command(flatten)]
     location: Location,
+    /// Print the token in a JSON object
+    #[arg(long)]
+    json: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -43,6 +46,11 @@ enum Role {
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let scope = match args.role {
+        Role::User if !args.subject.contains(':') => {
+            return Err(Failure::usage(
+                "a user is named by a URI, such as sip:unit7@example.org; for others, give --role",
+            ));
+        }
         Role::User => Scope::User,
         Role::Xmb => Scope::Xmb,
         Role::Viewer => Scope::Viewer,
@@ -58,5 +66,9 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let detail = json!({"subject": args.subject, "scope": scope.as_str(), "seconds": args.lifetime.as_secs()});
     record_command(config.data_folder(), "issue a token", detail)?;
     let token = key.issue(&args.subject, scope, args.lifetime);
-    Ok(writeln!(std::io::stdout(), "{token}")?)
+    let line = match args.json {
+        true => serde_json::json!({"token": token, "seconds": args.lifetime.as_secs()}).to_string(),
+        false => token,
+    };
+    Ok(writeln!(std::io::stdout(), "{line}")?)
 }

@@ -1,86 +1,124 @@
 //! Checks the settings against each other, before anything starts.
 
+use std::net::SocketAddr;
+
 use mbcast_net::{Tls, TlsFiles};
 
-use super::Config;
+use super::{Config, Document, Fault, read_text};
 use crate::failure::Failure;
 
+/// Faults, each as `key: why`.
+#[derive(Default)]
+struct Found(Vec<String>);
+
+impl Found {
+    /// Each line of an error continues `prefix`.
+    fn note<T, E: ToString>(&mut self, prefix: &str, outcome: Result<T, E>) {
+        let error = outcome.err().map(|error| error.to_string());
+        let lines = error.iter().flat_map(|error| error.lines());
+        self.0.extend(lines.map(|line| format!("{prefix}{line}")));
+    }
+
+    fn tls(&mut self, table: &str, files: &TlsFiles) {
+        if *files != TlsFiles::default() {
+            self.note(&format!("{table}: "), Tls::load(files));
+        }
+    }
+}
+
 impl Config {
-    /// Fails with every fault that can be seen without starting, each by its key.
+    /// Fails with every fault that can be seen without starting.
     pub(crate) fn check(&mut self) -> Result<(), Failure> {
-        let mut faults = self.listener_faults();
-        faults.extend(self.cluster_faults());
-        let mut note = |table: &str, outcome: Result<(), String>| {
-            faults.extend(outcome.err().map(|fault| format!("{table}{fault}")));
-        };
-        note(
-            "",
-            self.engine.validate().map_err(|fault| fault.to_string()),
-        );
+        let (file, text) = self.source.take().unzip();
+        if self.faults().is_empty() {
+            return Ok(());
+        }
+        let faults = self.faults_in(Document::parse(&text.unwrap_or_default()));
+        Err(Fault::list(&faults, file.as_deref()))
+    }
+
+    /// The document's own faults, and those of these settings at their lines in it.
+    pub(super) fn faults_in(&mut self, mut document: Document<'_>) -> Vec<Fault> {
+        for fault in self.faults() {
+            document.place(&fault);
+        }
+        document.into_faults()
+    }
+
+    fn faults(&mut self) -> Vec<String> {
+        let mut found = Found([self.listener_faults(), self.cluster_faults()].concat());
+        found.note("engine.", self.engine.validate());
+        found.note("content-store.", self.content_store.validate());
         for fault in self.mcdata.faults() {
-            note("mcdata.", Err(fault.to_string()));
+            found.0.push(format!("mcdata.{fault}"));
+        }
+        for (index, partner) in self.mcdata.partners.iter().enumerate() {
+            found.tls(&format!("mcdata.partners[{index}].tls"), &partner.tls);
         }
         match &self.external_bmsc {
-            None => note("", self.bmsc.validate(self.lab)),
+            None => found.note("", self.bmsc.validate(self.lab)),
             Some(external) => {
-                note(
-                    "external-bmsc.mb2: ",
-                    external.mb2.as_ref().map_or(Ok(()), |mb2| mb2.validate()),
-                );
-                note("external-bmsc.tls: ", loads(&external.tls));
+                if let Some(mb2) = &external.mb2 {
+                    found.note("external-bmsc.mb2.", mb2.validate());
+                }
+                if let Some(path) = &external.token_file {
+                    found.note("external-bmsc.token-file: ", read_text(path));
+                }
+                found.tls("external-bmsc.tls", &external.tls);
             }
         }
         if let Some(pcrf) = &self.pcrf {
-            note("pcrf.rx: ", pcrf.rx.validate());
+            found.note("pcrf.rx.", pcrf.rx.validate());
             if pcrf.rx.tls {
-                note("pcrf.tls: ", loads(&pcrf.tls));
+                found.tls("pcrf.tls", &pcrf.tls);
             }
         }
         if self.secure() {
-            note("tls: ", loads(&self.tls.files()));
+            found.tls("tls", &self.tls.files());
         }
         for (index, provider) in self.tokens.providers.iter().enumerate() {
-            let source = match (&provider.key_set_url, &provider.key_set_file) {
-                (Some(url), None) if url.scheme() != "https" => Err("`key-set-url` must be https"),
-                (Some(_), None) | (None, Some(_)) => Ok(()),
-                _ => Err("give either `key-set-url` or `key-set-file`"),
-            };
-            note(
-                &format!("tokens.providers[{index}]: "),
-                source.map_err(String::from),
-            );
+            let table = format!("tokens.providers[{index}]");
+            match (&provider.key_set_url, &provider.key_set_file) {
+                (Some(url), None) if url.scheme() == "https" => {}
+                (Some(_), None) => found.0.push(format!("{table}.key-set-url: must be https")),
+                (None, Some(path)) => {
+                    found.note(&format!("{table}.key-set-file: "), read_text(path))
+                }
+                _ => found.0.push(format!(
+                    "{table}: give either `key-set-url` or `key-set-file`"
+                )),
+            }
         }
-        if faults.is_empty() {
-            Ok(())
-        } else {
-            Err(Failure::usage(faults.join("\n       ")))
-        }
+        found.0
     }
 
     fn listener_faults(&mut self) -> Vec<String> {
-        let (lab, listeners) = (self.lab, self.listeners());
+        let (lab, has_bmsc) = (self.lab, self.external_bmsc.is_none());
+        let mut listeners = self.listeners();
+        listeners.retain(|(key, _)| has_bmsc || !key.starts_with("bmsc."));
         let mut faults = Vec::new();
         for (index, (key, address)) in listeners.iter().enumerate() {
-            if lab && !address.ip().is_loopback() {
+            // The BM-SC has this rule itself.
+            if lab && !address.ip().is_loopback() && !key.starts_with("bmsc.") {
                 faults.push(format!(
                     "{key}: lab mode admits anybody, so it listens only on loopback, not on {address}"
                 ));
             }
             let mut earlier = listeners[..index].iter();
-            if let Some((other, _)) = earlier.find(|(_, used)| used == address && used.port() != 0)
-            {
-                faults.push(format!("{key}: {address} is also {other}"));
+            if let Some((other, _)) = earlier.find(|(_, used)| clash(used, address)) {
+                faults.push(format!(
+                    "{key}: port {} is also that of {other}",
+                    address.port()
+                ));
             }
         }
         faults
     }
 }
 
-fn loads(files: &TlsFiles) -> Result<(), String> {
-    if *files == TlsFiles::default() {
-        return Ok(());
-    }
-    Tls::load(files)
-        .map(drop)
-        .map_err(|fault| fault.to_string())
+/// A listener on every address has its port on each of them.
+fn clash(a: &SocketAddr, b: &SocketAddr) -> bool {
+    let covers =
+        |a: &SocketAddr, b: &SocketAddr| a.ip().is_unspecified() && a.is_ipv4() == b.is_ipv4();
+    a.port() != 0 && a.port() == b.port() && (a.ip() == b.ip() || covers(a, b) || covers(b, a))
 }

@@ -1,6 +1,8 @@
 //! The configuration file of `serve` and `bmsc`.
 
+mod document;
 mod faults;
+mod schema;
 mod sections;
 mod shared_state;
 mod text;
@@ -9,9 +11,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
+use document::Document;
+pub(crate) use document::Fault;
 pub(crate) use sections::{Admin, ExternalBmsc, Msrp, Pcrf, Provider, TlsSettings, Tokens};
 pub(crate) use text::read_text;
 
@@ -42,6 +45,9 @@ pub(crate) struct Config {
     /// Set only by `--lab`, so that no file can open a server by itself.
     #[serde(skip)]
     pub(crate) lab: bool,
+    /// The file and its text, kept until [`check`](Self::check) for the lines of faults.
+    #[serde(skip)]
+    pub(crate) source: Option<(PathBuf, String)>,
 }
 
 /// The flags that find a deployment.
@@ -67,14 +73,36 @@ impl Location {
 }
 
 impl Config {
-    /// Reads a file. Relative paths in it start from its own folder.
+    /// Reads a file. An error has every key that is unknown or cannot be read.
     pub(crate) fn read(path: &Path) -> Result<Self, Failure> {
-        let mut config: Self = read_toml(path)?;
-        let folder = path.parent().unwrap_or(Path::new(""));
-        for path in config.paths() {
+        let text = read_text(path)?;
+        let Ok(mut config) = toml::from_str::<Self>(&text) else {
+            let mut document = Document::parse(&text);
+            document.salvage();
+            return Err(Fault::list(&document.into_faults(), Some(path)));
+        };
+        config.anchor(path);
+        config.source = Some((path.into(), text));
+        Ok(config)
+    }
+
+    /// What can be read of a file, and its faults of every kind.
+    pub(crate) fn inspect(path: &Path, lab: bool) -> Result<(Self, Vec<Fault>), Failure> {
+        let text = read_text(path)?;
+        let mut document = Document::parse(&text);
+        let mut config = document.salvage();
+        config.anchor(path);
+        config.lab = lab;
+        let faults = config.faults_in(document);
+        Ok((config, faults))
+    }
+
+    /// Has relative paths start from the folder of `file`.
+    fn anchor(&mut self, file: &Path) {
+        let folder = file.parent().unwrap_or(Path::new(""));
+        for path in self.paths() {
             *path = folder.join(&*path);
         }
-        Ok(config)
     }
 
     pub(crate) fn data_folder(&self) -> &Path {
@@ -98,8 +126,8 @@ impl Config {
     }
 
     /// Every listener's address, by its key.
-    pub(crate) fn listeners(&mut self) -> Vec<(&'static str, &mut SocketAddr)> {
-        let mut listeners = vec![
+    pub(crate) fn listeners(&mut self) -> Vec<(String, &mut SocketAddr)> {
+        let own = [
             ("admin.listen", &mut self.admin.listen),
             ("msrp.listen", &mut self.msrp.listen),
             ("msrp.tls-listen", &mut self.msrp.tls_listen),
@@ -109,10 +137,12 @@ impl Config {
             ("bmsc.xmb.listen", &mut self.bmsc.xmb.listen),
             ("bmsc.mb2.listen", &mut self.bmsc.mb2.listen),
         ];
-        for partner in &mut self.mcdata.partners {
-            listeners.push(("mcdata.partners.listen", &mut partner.listen));
+        let mut listeners = Vec::from(own.map(|(key, address)| (key.to_owned(), address)));
+        for (index, partner) in self.mcdata.partners.iter_mut().enumerate() {
+            let key = |name| format!("mcdata.partners[{index}].{name}");
+            listeners.push((key("listen"), &mut partner.listen));
             if partner.files.is_some() {
-                listeners.push(("mcdata.partners.files-listen", &mut partner.files_listen));
+                listeners.push((key("files-listen"), &mut partner.files_listen));
             }
         }
         listeners
@@ -156,12 +186,4 @@ impl Config {
             .chain(partners)
             .flatten()
     }
-}
-
-/// Reads a TOML file. An error shows the line at fault.
-pub(crate) fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Failure> {
-    toml::from_str(&read_text(path)?).map_err(|error| {
-        let error = shared_state::without_secrets(&error.to_string());
-        Failure::usage(format!("{}: {}", path.display(), error.trim()))
-    })
 }

@@ -101,13 +101,11 @@ impl Config {
                 .timeout
                 .is_zero()
                 .then(|| "s3.timeout: it must be above 0".into()),
-            self.cluster
-                .check()
-                .err()
-                .map(|fault| format!("cluster.{fault}")),
             (self.lab && !local).then(|| "cluster.host: lab mode listens only on loopback".into()),
         ];
-        faults.into_iter().flatten().collect()
+        let own = self.cluster.check().err().unwrap_or_default();
+        let own = own.lines().map(|fault| format!("cluster.{fault}"));
+        faults.into_iter().flatten().chain(own).collect()
     }
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use mbcast_cluster::Cluster;
+use sd_notify::NotifyState;
 
 use crate::failure::Failure;
 use crate::runtime;
@@ -19,6 +20,7 @@ pub(crate) async fn run<S: Future<Output = ()>>(
 ) -> Result<(), Failure> {
     let mut stop = std::pin::pin!(runtime::stop_signal()?);
     let (mut cluster, mut shutdown) = start().await?;
+    tell_systemd(NotifyState::Ready);
     loop {
         let was_ended = tokio::select! {
             () = &mut stop => false,
@@ -26,6 +28,9 @@ pub(crate) async fn run<S: Future<Output = ()>>(
             Some(()) = ended(cluster.as_ref()) => true,
         };
         tracing::info!("stopping");
+        if !was_ended {
+            tell_systemd(NotifyState::Stopping);
+        }
         shutdown.await;
         if !was_ended {
             return Ok(());
@@ -39,6 +44,13 @@ pub(crate) async fn run<S: Future<Output = ()>>(
                 return Ok(());
             }
         };
+    }
+}
+
+/// Does nothing unless the process is a service of `Type=notify`.
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!(%error, "cannot reach systemd at NOTIFY_SOCKET");
     }
 }
 

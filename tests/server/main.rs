@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod backup;
+mod command_line;
 mod configuration;
 mod crash;
 mod demo;

@@ -62,78 +62,71 @@ impl Default for Mb2Config {
 }
 
 impl Mb2Config {
-    /// Names the first setting that cannot work.
-    pub(crate) fn validate(&self, lab: bool) -> Result<(), String> {
-        let hosts = self.peers.iter().map(|peer| &peer.host);
-        Identity::check_names(hosts.chain([&self.origin_host, &self.origin_realm]))?;
-        let [first, last] = self.user_plane_ports;
-        let mut addresses = self
-            .user_plane_address
-            .into_iter()
-            .chain([self.listen.ip()]);
+    /// Every setting that cannot work, as `key: why`.
+    pub(crate) fn faults(&self, lab: bool) -> Vec<String> {
+        let mut faults = Identity::name_faults([
+            ("origin-host", Some(&self.origin_host)),
+            ("origin-realm", Some(&self.origin_realm)),
+        ]);
+        let ([first, last], user_plane) = (self.user_plane_ports, self.user_plane_address);
         let problems = [
             (
-                lab && !addresses.all(|ip| ip.is_loopback()),
-                "lab mode listens only on loopback",
+                lab && !self.listen.ip().is_loopback(),
+                "listen: lab mode listens only on loopback",
+            ),
+            (
+                lab && user_plane.is_some_and(|ip| !ip.is_loopback()),
+                "user-plane-address: lab mode listens only on loopback",
             ),
             (
                 first == 0 || first > last,
-                "user-plane-ports must be a first and a last port",
+                "user-plane-ports: must be a first and a last port",
             ),
             (
-                self.user_plane_address
-                    .is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()),
-                "user-plane-address is told to servers, so it must be one address of this host",
+                user_plane.is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()),
+                "user-plane-address: it is told to servers, so it must be one address of this host",
             ),
             (
                 !(Duration::from_secs(1)..=Lifetime::MAX).contains(&self.tmgi_lifetime),
-                "tmgi-lifetime must be from 1s to 19days",
+                "tmgi-lifetime: must be from 1s to 19days",
             ),
             (
                 !(Duration::from_millis(10)..=Lifetime::MAX).contains(&self.heartbeat),
-                "heartbeat must be from 10ms to 19days",
+                "heartbeat: must be from 10ms to 19days",
             ),
             (
                 self.max_tmgis > MAX_TMGIS,
-                "max-tmgis must be at most 20000",
+                "max-tmgis: must be at most 20000",
             ),
         ];
-        if let Some((_, problem)) = problems.into_iter().find(|(found, _)| *found) {
-            return Err(problem.to_owned());
+        let found = problems.into_iter().filter(|(found, _)| *found);
+        faults.extend(found.map(|(_, problem)| problem.to_owned()));
+        for (index, peer) in self.peers.iter().enumerate() {
+            let found = self.peer_faults(peer, &self.peers[..index]);
+            faults.extend(found.iter().map(|fault| format!("peers[{index}].{fault}")));
         }
-        for peer in &self.peers {
-            self.validate_peer(peer)
-                .map_err(|problem| format!("peer {}: {problem}", peer.host))?;
-        }
-        self.timers.validate()
+        faults.extend(self.timers.faults());
+        faults
     }
 
-    fn validate_peer(&self, peer: &Mb2Peer) -> Result<(), String> {
-        if self
-            .peers
-            .iter()
-            .filter(|other| other.is(&peer.host))
-            .count()
-            > 1
-        {
-            return Err("it is listed twice".to_owned());
+    fn peer_faults(&self, peer: &Mb2Peer, earlier: &[Mb2Peer]) -> Vec<String> {
+        let mut faults = Identity::name_faults([("host", Some(&peer.host))]);
+        if earlier.iter().any(|other| other.is(&peer.host)) {
+            faults.push(format!("host: {} is listed twice", peer.host));
         }
         if !(1..=15).contains(&peer.highest_priority) {
-            return Err("highest-priority must be from 1 to 15".to_owned());
+            faults.push("highest-priority: must be from 1 to 15".into());
         }
-        if let Some(relay) = peer
-            .via
-            .iter()
-            .find(|via| !self.peer(via).is_some_and(|p| p.relay))
-        {
-            return Err(format!("{relay} is not listed as a relay"));
+        for relay in &peer.via {
+            if !self.peer(relay).is_some_and(|listed| listed.relay) {
+                faults.push(format!("via: {relay} is not listed as a relay"));
+            }
         }
         if !peer.via.is_empty() && peer.sources.is_empty() {
-            return Err(
-                "behind a relay it needs `sources`, or anyone could send on its bearers".to_owned(),
-            );
+            faults
+                .push("sources: needed behind a relay, or anyone could send on its bearers".into());
         }
-        Ok(())
+        faults
     }
 
     pub(super) fn peer(&self, host: &str) -> Option<&Mb2Peer> {

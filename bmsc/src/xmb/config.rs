@@ -147,8 +147,9 @@ impl Default for XmbConfig {
 }
 
 impl XmbConfig {
-    /// Checks the settings against each other. An error starts with the key at fault.
-    pub(crate) fn check(&self, lab: bool) -> Result<(), String> {
+    /// Every setting that cannot work, as `key: why`.
+    pub(crate) fn faults(&self, lab: bool) -> Vec<String> {
+        let mut faults = Vec::new();
         let listeners = [
             ("listen", Some(self.listen), "public-url", &self.public_url),
             ("ue-listen", self.ue_listen, "ue-url", &self.ue_url),
@@ -156,17 +157,17 @@ impl XmbConfig {
         for (key, address, url_key, url) in listeners {
             match (address, url) {
                 (Some(address), _) if lab && !address.ip().is_loopback() => {
-                    return Err(format!(
+                    faults.push(format!(
                         "{key}: lab mode listens only on loopback, not on {address}"
                     ));
                 }
                 (Some(address), None) if address.ip().is_unspecified() => {
-                    return Err(format!(
+                    faults.push(format!(
                         "{url_key}: needed when listening on {address}, or the URLs handed out lead nowhere"
                     ));
                 }
                 (_, Some(url)) if !matches!(url.scheme(), "http" | "https") => {
-                    return Err(format!("{url_key}: {url} is not an http or https URL"));
+                    faults.push(format!("{url_key}: {url} is not an http or https URL"));
                 }
                 _ => {}
             }
@@ -226,27 +227,28 @@ impl XmbConfig {
             ),
             ("max-reports", self.max_reports.into(), 1, 100_000),
         ];
-        if let Some((key, value, least, most)) = ranges
-            .into_iter()
-            .find(|(_, value, least, most)| value < least || value > most)
-        {
-            return Err(format!("{key}: {value} is not between {least} and {most}"));
+        for (key, value, least, most) in ranges {
+            let (key, unit) = key.split_once(", in").unwrap_or((key, ""));
+            if !(least..=most).contains(&value) {
+                faults.push(format!(
+                    "{key}: {value} is not between {least} and {most}{unit}"
+                ));
+            }
         }
         if !self.groups.network().is_multicast() || !self.groups.broadcast().is_multicast() {
-            return Err(format!("groups: {} is not a multicast range", self.groups));
+            faults.push(format!("groups: {} is not a multicast range", self.groups));
         }
-        self.flow_to(self.destination(1))
-            .map_err(|why| format!("source: {why}"))?;
-        match self.announcement_channel {
-            Some(channel) if !channel.ip().is_multicast() => {
-                Err(format!("announcement-channel: {channel} is not multicast"))
-            }
-            Some(channel) => self
-                .flow_to(channel)
-                .map(drop)
-                .map_err(|why| format!("announcement-channel: {why}")),
-            None => Ok(()),
+        if let Err(why) = self.flow_to(self.destination(1)) {
+            faults.push(format!("source: {why}"));
         }
+        let unfit =
+            self.announcement_channel
+                .and_then(|channel| match channel.ip().is_multicast() {
+                    true => self.flow_to(channel).err(),
+                    false => Some(format!("{channel} is not multicast")),
+                });
+        faults.extend(unfit.map(|why| format!("announcement-channel: {why}")));
+        faults
     }
 
     /// Whether a content provider needs a client certificate.
@@ -290,23 +292,19 @@ mod tests {
             listen: "0.0.0.0:8090".parse().unwrap(),
             ..XmbConfig::default()
         };
-        assert!(
-            open.check(true)
-                .unwrap_err()
-                .starts_with("listen: lab mode")
-        );
-        assert!(open.check(false).unwrap_err().starts_with("public-url"));
+        assert!(open.faults(true)[0].starts_with("listen: lab mode"));
+        assert!(open.faults(false)[0].starts_with("public-url"));
         let unicast = XmbConfig {
             groups: "10.0.0.0/8".parse().unwrap(),
             ..XmbConfig::default()
         };
-        assert!(unicast.check(false).unwrap_err().starts_with("groups"));
+        assert!(unicast.faults(false)[0].starts_with("groups"));
         let mixed = XmbConfig {
             source: "::1".parse().ok(),
             ..XmbConfig::default()
         };
-        assert!(mixed.check(false).unwrap_err().starts_with("source"));
-        assert_eq!(XmbConfig::default().check(true), Ok(()));
+        assert!(mixed.faults(false)[0].starts_with("source"));
+        assert!(XmbConfig::default().faults(true).is_empty());
     }
 
     #[test]

@@ -49,19 +49,33 @@ impl Default for GcsConfig {
 }
 
 impl GcsConfig {
-    /// Names the first setting that cannot work.
+    /// Names every setting that cannot work, each on a line as `key: why`.
     pub fn validate(&self) -> Result<(), String> {
-        self.target().map(drop)
+        let mut faults = Identity::name_faults([
+            ("origin-host", Some(&self.origin_host)),
+            ("origin-realm", Some(&self.origin_realm)),
+            ("destination-host", self.destination_host.as_ref()),
+            ("destination-realm", self.destination_realm.as_ref()),
+        ]);
+        faults.extend(self.timers.faults());
+        if let Err(why) = Target::parse(&self.peer, self.tls) {
+            faults.push(format!("peer: {why}"));
+        }
+        let day = Duration::from_secs(86_400);
+        if !(Duration::from_millis(10)..=day).contains(&self.heartbeat) {
+            faults.push("heartbeat: must be from 10ms to 1day".into());
+        }
+        if self.hold > day {
+            faults.push("hold: must be at most 1day".into());
+        }
+        match faults.is_empty() {
+            true => Ok(()),
+            false => Err(faults.join("\n")),
+        }
     }
 
     pub(super) fn target(&self) -> Result<Target, String> {
-        let optional = self.destination_realm.iter().chain(&self.destination_host);
-        Identity::check_names(optional.chain([&self.origin_host, &self.origin_realm]))?;
-        let day = Duration::from_secs(86_400);
-        if !(Duration::from_millis(10)..=day).contains(&self.heartbeat) || self.hold > day {
-            return Err("heartbeat must be from 10ms to 1day, and hold at most 1day".to_owned());
-        }
-        self.timers.validate()?;
+        self.validate()?;
         Target::parse(&self.peer, self.tls)
     }
 }

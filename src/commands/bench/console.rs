@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::deployment::Deployment;
 use crate::deployment::certificates::OwnCertificates;
 use crate::failure::Failure;
+use crate::progress::Bar;
 
 /// The bearers that each message of the load goes to, as in `bench fanout`.
 const FAN_OUT: usize = 100;
@@ -74,6 +75,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     config.data = Some(folder.path().into());
     config.bmsc.downlinks = vec![mbcast_bmsc::Downlink::Tunnel(downlink.local_addr()?)];
     let report = crate::runtime::block_on(async {
+        let _bar = Bar::busy("measuring");
         let deployment = Deployment::start(config, Tap::default()).await?;
         let (load, mut receiver) = (Load::new(FAN_OUT, PERIOD), Receiver::local(true)?);
         let engine = deployment.services.engine.clone();

@@ -11,6 +11,7 @@ use mbcast_measure::{Load, Outcome, Plot, Receiver, Report, Rig, Sink, Table, se
 use serde_json::Value;
 
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::parse_duration;
 
 /// MSRP in, one packet on each bearer out: throughput, CPU and latency
@@ -111,6 +112,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     };
     let mut table = Table::new("Fan-out", COLUMNS);
     let mut plot = Plot::new("Latency against load", "messages a second", "µs").log_y();
+    let runs = args.shards.len() * args.bearers.len() * args.size.len() * args.rate.len();
+    let bar = Bar::steps("measuring", runs);
     for &shards in &args.shards {
         let mut config = Config::default();
         (config.shards, config.backend) = (shards, args.backend);
@@ -135,6 +138,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
                     format!("cannot run the load to the sink at {}", receiver.address())
                 })?;
                 table.row(row(shards, &load, &outcome));
+                bar.advance(1);
                 if let Some(rate) = rate {
                     report.latencies(format!("{name}, rate {rate}"), &outcome.latencies);
                     for (percentile, points) in &mut curves {
@@ -147,6 +151,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             }
         }
     }
+    drop(bar);
     report.table(table);
     report.plot(plot);
     args.output.emit(&report)

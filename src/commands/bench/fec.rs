@@ -7,6 +7,7 @@ use mbcast_fec::{Code, Kernel, Params, Schedules, Workload};
 use mbcast_measure::{Latencies, Plot, Report, Table, megabytes_per_second};
 
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::{parse_duration, parse_percent};
 
 /// Encoding and decoding of one block in memory, on one core
@@ -106,6 +107,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let mut report = Report::new("fec");
     let mut table = Table::new(format!("One block with {}% repair", args.repair), COLUMNS);
     let mut plot = Plot::new("Speed against block size", "K", "MB/s").log_x();
+    let bar = Bar::steps("measuring", series.len() * args.block_symbols.len());
     for (code, size, kernel, loss) in series {
         let name = format!("{code} {kernel} T={size} loss={loss}");
         let (mut encoding, mut decoding) = (Vec::new(), Vec::new());
@@ -113,6 +115,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             let params = Params::new(code, size).block_symbols(k);
             let mut workload = Workload::new(params, kernel, args.repair, loss)?;
             let figures = measure(&mut workload, args.duration)?;
+            bar.advance(1);
             table.row([
                 code.to_string().into(),
                 kernel.name().into(),
@@ -134,6 +137,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             .series(format!("encode {name}"), encoding)
             .series(format!("decode {name}"), decoding);
     }
+    drop(bar);
     report.table(table);
     report.plot(plot);
     args.output.emit(&report)

@@ -12,11 +12,14 @@ use mbcast_measure::{
 use serde_json::Value;
 
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::{parse_percent, parse_rate, parse_size};
 
 /// Time whole `mbcast send` processes, from a file to UDP
+///
+/// Flags that take a list are swept in every combination.
 #[derive(clap::Args)]
-#[command(after_help = "Lists sweep. Examples:\n  \
+#[command(after_help = "Examples:\n  \
     mbcast bench file --size 10MB,100MB,1GB --fec raptorq\n  \
     mbcast bench file --size 2GB --fec raptor --rate 500Mbit --loss 5 --md5")]
 pub(crate) struct Args {
@@ -99,6 +102,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let columns = &COLUMNS[..COLUMNS.len() - if args.loss.is_some() { 0 } else { 2 }];
     let mut table = Table::new("File to UDP", columns);
     let mut curves: Vec<(String, Vec<(f64, f64)>)> = Vec::new();
+    let cases = args.size.len() * args.fec.len() * args.block_symbols.len() * args.rate.len();
+    let bar = Bar::steps("measuring", cases * usize::from(args.rounds));
     for &size in &args.size {
         let file = trial_file(size)?;
         for (index, case) in args.cases(file.path()).enumerate() {
@@ -109,7 +114,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
                 case.rate
             );
             let mut runs = (0..args.rounds)
-                .map(|_| args.measure(&case))
+                .map(|_| args.measure(&case).inspect(|_| bar.advance(1)))
                 .collect::<Result<Vec<_>, _>>()?;
             runs.sort_by_key(|run| run.sender.elapsed);
             let run = &runs[runs.len() / 2];
@@ -131,6 +136,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             curves[index].1.push((size as f64 / 1e6, speed));
         }
     }
+    drop(bar);
     let mut report = Report::new("file");
     report.table(table);
     report

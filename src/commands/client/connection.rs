@@ -148,6 +148,9 @@ impl Connection {
                 Error::Refused {
                     status: 401 | 403, ..
                 } if !has_token => "; outside lab mode give --token, which `mbcast token` issues",
+                Error::Refused {
+                    status: 401 | 403, ..
+                } => "; the token must be this user's and still valid, and the server must know the user",
                 _ => "",
             };
             Failure::job(format!("cannot log on at {server}: {error}{advice}"))

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use mbcast_client::{Config, Event};
 use uuid::Uuid;
 
+use super::downloads::Downloads;
 use super::{Job, Terminal};
 use crate::failure::Failure;
 
@@ -53,7 +54,7 @@ impl Job for Args {
         offers.retain(|offer| {
             self.messages.is_empty() || self.messages.contains(&offer.signalling.ids.message)
         });
-        let mut failures = 0;
+        let (mut failures, mut downloads) = (0, Downloads::default());
         for offer in offers {
             output.event(&Event::FileOffered(offer.clone()))?;
             if self.reject {
@@ -61,6 +62,7 @@ impl Job for Args {
             } else if self.out.is_some() {
                 client.accept_file(&offer)?;
                 while let Some(event) = events.recv().await {
+                    downloads.note(&event);
                     output.event(&event)?;
                     failures += u32::from(matches!(event, Event::FileFailed { .. }));
                     if matches!(event, Event::FileReceived(_) | Event::FileFailed { .. }) {

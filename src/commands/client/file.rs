@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::{Job, Terminal, envelope};
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::parse_duration;
 
 /// Send a file
@@ -74,10 +75,14 @@ impl Job for Args {
         (file.available_for, file.media_plane) = (self.available_for, shared.media_plane);
         (file.conversation, file.in_reply_to) = (shared.conversation, shared.reply_to);
         (file.application, file.metadata) = (shared.app.unwrap_or_default(), shared.metadata);
-        let sent = terminal.client.send_file(&to, &file).await?;
+        let (client, size) = (&terminal.client, std::fs::metadata(&file.path)?.len());
+        let bar = Bar::bytes("sending", size);
+        let sending = bar.follow(client.send_file(&to, &file), || client.file_bytes_sent());
+        let sent = sending.await?;
         terminal.output.sent(&sent)?;
         match self.report {
             true => {
+                let _bar = Bar::busy("waiting for reports");
                 terminal
                     .await_reports(&to, &[sent.ids], self.wait, |sum| sum.successful)
                     .await

@@ -8,6 +8,7 @@ use mbcast_client::{Config, Downlink, Event, Loss};
 use serde_json::json;
 
 use super::application::{Program, parse_program};
+use super::downloads::Downloads;
 use super::{Job, Terminal};
 use crate::failure::Failure;
 use crate::units::{parse_duration, parse_percent};
@@ -98,11 +99,12 @@ impl Job for Args {
 
     async fn run(self, terminal: &mut Terminal) -> Result<(), Failure> {
         self.announce(terminal).await?;
-        let mut received = 0;
+        let (mut received, mut downloads) = (0, Downloads::default());
         let listening = async {
             while Some(received) != self.count
                 && let Some(event) = terminal.events.recv().await
             {
+                downloads.note(&event);
                 terminal.output.event(&event)?;
                 received += u64::from(self.react(terminal, event));
             }

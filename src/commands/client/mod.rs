@@ -4,6 +4,7 @@ mod alert;
 mod application;
 mod connection;
 mod deferred;
+mod downloads;
 mod envelope;
 mod file;
 mod history;

@@ -11,6 +11,7 @@ use mbcast_client::{
 use serde_json::{Value, json};
 
 use crate::failure::Failure;
+use crate::progress;
 use crate::units::format_size;
 
 type Description = (String, Value);
@@ -41,7 +42,7 @@ impl Output {
                 _ => line.extend(character.escape_default()),
             }
         }
-        Ok(writeln!(std::io::stdout(), "{line}")?)
+        Ok(progress::aside(|| writeln!(std::io::stdout(), "{line}"))?)
     }
 
     pub(super) fn sent(self, sent: &Sent) -> Result<(), Failure> {

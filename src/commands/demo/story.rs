@@ -6,7 +6,6 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
-use indicatif::{ProgressBar, ProgressStyle};
 use mbcast_client::signalling::DispositionRequest;
 use mbcast_client::{Envelope, Event, OutgoingFile, ReceivedFile, Sds, Via};
 use sha2::{Digest, Sha256};
@@ -15,6 +14,7 @@ use super::outcome::{Bytes, ClientOutcome, Latency, Outcome, Reported, Reports};
 use super::say;
 use super::stage::{Actor, GROUP, Stage};
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::format_size;
 
 const MESSAGE: &str = "All units: the site plan follows. Meet at the north gate.";
@@ -161,15 +161,14 @@ async fn distribute(
         .send_file(&Envelope::group(GROUP), &outgoing)
         .await?;
 
-    let style = ProgressStyle::with_template("  {wide_bar} {percent:>3}%")?;
-    let bar = ProgressBar::new(size * count as u64).with_style(style);
+    let bar = Bar::bytes(" ", size * count as u64);
     let mut progress = vec![0; count];
     let (mut copies, mut download) = (Vec::new(), Reported::default());
     while copies.len() < count || download.successful < count {
         match stage.event("the file and its report").await? {
             (Actor::Receiver(index), Event::FileProgress { received, .. }) => {
                 progress[index] = received;
-                bar.set_position(progress.iter().sum());
+                bar.set(progress.iter().sum());
             }
             (Actor::Receiver(index), Event::FileReceived(copy)) => copies.push((index, copy)),
             // An earlier report says only who accepted the file.
@@ -181,7 +180,6 @@ async fn distribute(
             _ => {}
         }
     }
-    bar.finish_and_clear();
     copies.sort_by_key(|&(index, _)| index);
     Ok((copies.into_iter().map(|(_, copy)| copy).collect(), download))
 }

@@ -18,8 +18,14 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Add an alias
+    #[command(
+        after_help = "Example:\n  mbcast alias add sip:driver-12@example.org --users sip:unit7@example.org"
+    )]
     Add(Properties),
     /// Change the properties given, and keep the others
+    #[command(
+        after_help = "Example:\n  mbcast alias set sip:driver-12@example.org --max-holders 2"
+    )]
     Set(Properties),
     #[command(flatten)]
     Common(Common),

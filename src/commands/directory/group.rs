@@ -21,14 +21,25 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Add a group
+    #[command(
+        after_help = "Example:\n  mbcast group add sip:crew@example.org --members sip:unit7@example.org"
+    )]
     Add(Properties),
     /// Change the properties given, and keep the others
+    #[command(after_help = "Example:\n  mbcast group set sip:crew@example.org --lossless=false")]
     Set(Properties),
     /// Make users members
+    #[command(
+        after_help = "Example:\n  mbcast group join sip:crew@example.org sip:unit7@example.org"
+    )]
     Join(Members),
     /// End users' membership
+    #[command(
+        after_help = "Example:\n  mbcast group leave sip:crew@example.org sip:unit7@example.org"
+    )]
     Leave(Members),
     /// End a group's emergency or imminent peril, and all its alerts
+    #[command(after_help = "Example:\n  mbcast group end-emergency sip:crew@example.org")]
     EndEmergency {
         /// The group's URI
         id: String,

@@ -8,6 +8,7 @@ use http::Method;
 use super::Connection;
 use crate::config::read_text;
 use crate::failure::Failure;
+use crate::progress::Bar;
 
 /// Import users, groups and aliases from CSV: every row, or none if one is bad
 #[derive(clap::Args)]
@@ -38,6 +39,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let mut query = vec![("dry-run", if args.dry_run { "true" } else { "false" })];
     query.extend(args.kind.as_deref().map(|kind| ("type", kind)));
     let counts = crate::runtime::block_on(async {
+        let _bar = Bar::busy("importing");
         args.connection
             .admin
             .connect()?

@@ -20,16 +20,28 @@ const PAGE: &str = "10000";
 #[derive(clap::Subcommand)]
 enum Common {
     /// List them
+    #[command(after_help = "Examples:
+  mbcast user list unit
+  mbcast group list --json
+  mbcast alias list")]
     List {
         /// Only those whose URI holds this text
         search: Option<String>,
     },
     /// Show one in full
+    #[command(after_help = "Examples:
+  mbcast user show sip:unit7@example.org
+  mbcast group show sip:crew@example.org
+  mbcast alias show sip:driver-12@example.org")]
     Show {
         /// Its URI
         id: String,
     },
     /// Remove one
+    #[command(after_help = "Examples:
+  mbcast user remove sip:unit7@example.org
+  mbcast group remove sip:crew@example.org
+  mbcast alias remove sip:driver-12@example.org")]
     Remove {
         /// Its URI
         id: String,

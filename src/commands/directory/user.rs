@@ -21,10 +21,13 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Add a user
+    #[command(after_help = "Example:\n  mbcast user add sip:unit7@example.org --name 'Unit 7'")]
     Add(Properties),
     /// Change the properties given, and keep the others
+    #[command(after_help = "Example:\n  mbcast user set sip:unit7@example.org --disabled")]
     Set(Properties),
     /// Show a user's devices, affiliations, aliases and location
+    #[command(after_help = "Example:\n  mbcast user devices sip:unit7@example.org")]
     Devices {
         /// The MCData ID
         id: String,

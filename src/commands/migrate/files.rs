@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use indicatif::ProgressBar;
 use object_store::buffered::BufWriter;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio_util::io::InspectReader;
+
+use crate::progress::Bar;
 
 /// The smallest part that S3 takes.
 const PART_BYTES: usize = 5 << 20;
@@ -77,7 +78,7 @@ impl Shelf {
     }
 
     /// Leaves every file in the bucket, compared byte for byte. Says how many were not there yet.
-    pub(super) async fn copy(&self, bar: &ProgressBar) -> anyhow::Result<usize> {
+    pub(super) async fn copy(&self, bar: &Bar) -> anyhow::Result<usize> {
         let copies = stream::iter(&self.sizes).map(async |(name, &size)| {
             let copied = self.copy_one(name, size, bar).await;
             copied.with_context(|| format!("cannot copy {}", self.folder.join(name).display()))
@@ -89,13 +90,13 @@ impl Shelf {
             .await
     }
 
-    async fn copy_one(&self, name: &str, size: u64, bar: &ProgressBar) -> anyhow::Result<bool> {
+    async fn copy_one(&self, name: &str, size: u64, bar: &Bar) -> anyhow::Result<bool> {
         if self.present.contains(name) && self.is_same(name, size).await? {
-            bar.inc(size);
+            bar.advance(size);
             return Ok(false);
         }
         let file = File::open(self.folder.join(name)).await?;
-        let file = InspectReader::new(file, |bytes| bar.inc(bytes.len() as u64));
+        let file = InspectReader::new(file, |bytes| bar.advance(bytes.len() as u64));
         let mut object = BufWriter::with_capacity(self.objects.clone(), name.into(), PART_BYTES)
             .with_max_concurrency(2);
         let mut file = BufReader::with_capacity(256 << 10, file);

@@ -4,13 +4,13 @@ mod files;
 
 use std::io::Write;
 
-use indicatif::{ProgressBar, ProgressStyle};
 use mbcast_storage::{DataFolder, Database, StorageError, Table};
 use serde_json::json;
 
 use crate::config::{Config, Location};
 use crate::deployment::shared_state::{self, Bucket};
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::{runtime, units};
 use files::Shelf;
 
@@ -102,16 +102,17 @@ async fn copy(config: &Config, source: &Database, target: &Database) -> Result<O
         Shelf::survey(from.join("bmsc/files"), bucket.bmsc()).await?,
     ];
     let bytes = shelves.iter().map(Shelf::bytes).sum();
-    let bar = progress("files ", bytes)?;
+    let bar = Bar::bytes("files", bytes);
     let mut uploaded = 0;
     for shelf in &shelves {
         uploaded += shelf.copy(&bar).await?;
     }
-    bar.finish_and_clear();
+    drop(bar);
     if present.is_empty() {
-        let bar = progress("tables", tables.iter().map(|table| table.rows).sum())?;
-        let copied = source.copy_into(target, || bar.inc(1)).await;
-        bar.finish_and_clear();
+        let rows: u64 = tables.iter().map(|table| table.rows).sum();
+        let bar = Bar::steps("rows", rows as usize);
+        let copied = source.copy_into(target, || bar.advance(1)).await;
+        drop(bar);
         copied.map_err(|error| match error {
             StorageError::Conflict => Failure::job(NOT_EMPTY),
             other => other.into(),
@@ -124,9 +125,4 @@ async fn copy(config: &Config, source: &Database, target: &Database) -> Result<O
         bytes,
         uploaded,
     })
-}
-
-fn progress(what: &'static str, total: u64) -> Result<ProgressBar, Failure> {
-    let style = ProgressStyle::with_template("{prefix} {wide_bar} {percent:>3}% {eta}")?;
-    Ok(ProgressBar::new(total).with_style(style).with_prefix(what))
 }

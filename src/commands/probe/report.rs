@@ -8,6 +8,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use crate::failure::Failure;
+use crate::progress::Bar;
 
 /// How a probe reports, and which checks it runs.
 #[derive(Clone, Default, clap::Args)]
@@ -132,6 +133,7 @@ impl Report {
             return;
         }
         let (mut exchange, started) = (Exchange::default(), Instant::now());
+        let bar = Bar::busy(name);
         let result = match body(&mut exchange).await {
             Ok(()) => Outcome::Pass,
             Err(Verdict(outcome, reason)) => {
@@ -139,6 +141,7 @@ impl Report {
                 outcome
             }
         };
+        drop(bar);
         if result != Outcome::Fail {
             exchange.messages.clear();
         }

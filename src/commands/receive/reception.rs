@@ -17,6 +17,7 @@ use super::Args;
 use super::procedures::Procedures;
 use super::socket::{Batch, Downlink};
 use crate::failure::Failure;
+use crate::progress::{self, Bar};
 use crate::units::format_size;
 
 /// How often timers are looked at.
@@ -98,6 +99,7 @@ impl Reception {
     fn receive(&mut self, downlink: &Downlink, stop: &AtomicBool) -> Result<(), Failure> {
         let mut batch = Batch::default();
         let (mut news, mut last_news, mut last_tick) = (0, Instant::now(), Instant::now());
+        let (mut bar, mut last_drawn) = (None, Instant::now());
         while self.goal.files_left() != Some(0) {
             if stop.load(Ordering::Relaxed) {
                 return self
@@ -120,11 +122,27 @@ impl Reception {
                 last_tick = Instant::now();
                 waiting = procedures.tick(&self.receiver);
             }
+            if progress::is_shown() && last_drawn.elapsed() >= progress::TICK {
+                (bar, last_drawn) = (self.draw(bar), Instant::now());
+            }
             if std::mem::replace(&mut news, stats) != stats || waiting {
                 last_news = Instant::now();
             }
         }
         Ok(())
+    }
+
+    /// One bar for all the files that are on their way, and none while there are none.
+    fn draw(&self, bar: Option<Bar>) -> Option<Bar> {
+        let receiver = self.receiver.lock();
+        let (done, total) = (receiver.unfinished().into_iter())
+            .filter_map(|id| receiver.progress(id))
+            .map(|file| (file.received(), file.length))
+            .reduce(|a, b| (a.0.saturating_add(b.0), a.1.saturating_add(b.1)))?;
+        let bar = bar.unwrap_or_else(|| Bar::bytes("receiving", total));
+        bar.set_total(total);
+        bar.set(done);
+        Some(bar)
     }
 
     /// Returns a number that grows whenever something new has come.
@@ -245,7 +263,7 @@ impl Reception {
                 path.display()
             )
         };
-        writeln!(io::stdout(), "{line}")
+        progress::aside(|| writeln!(io::stdout(), "{line}"))
     }
 
     fn print_totals(&self, overflows: u32) -> io::Result<()> {

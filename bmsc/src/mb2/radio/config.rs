@@ -38,20 +38,29 @@ impl Default for RadioConfig {
 }
 
 impl RadioConfig {
-    /// Names the first setting that cannot work.
-    pub fn validate(&self) -> Result<(), String> {
-        let (first, last) = (self.first_service_id, self.last_service_id);
-        if first > last || last > Tmgi::MAX_SERVICE_ID {
-            return Err(format!(
-                "service ids {first} to {last} are not a range within 0 to {}",
-                Tmgi::MAX_SERVICE_ID
+    /// Every setting that cannot work, as `key: why`.
+    pub(crate) fn faults(&self) -> Vec<String> {
+        let (first, last, most) = (
+            self.first_service_id,
+            self.last_service_id,
+            Tmgi::MAX_SERVICE_ID,
+        );
+        let mut faults = Vec::new();
+        if first > last {
+            faults.push(format!(
+                "first-service-id: {first} is above the last, {last}"
             ));
         }
-        let mut seen = HashSet::new();
-        match self.areas.iter().find(|area| !seen.insert(area.id)) {
-            Some(area) => Err(format!("area {} is listed twice", area.id)),
-            None => Ok(()),
+        if last > most {
+            faults.push(format!("last-service-id: {last} is above {most}"));
         }
+        let mut seen = HashSet::new();
+        for (index, area) in self.areas.iter().enumerate() {
+            if !seen.insert(area.id) {
+                faults.push(format!("areas[{index}].id: {} is listed twice", area.id));
+            }
+        }
+        faults
     }
 }
 

@@ -7,6 +7,7 @@ use mbcast_measure::{Report, Table};
 use serde_json::Value;
 
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::{format_size, parse_percent, parse_rate, parse_size};
 
 /// Count the bytes that a file costs to reach a group, as the planner learns the loss
@@ -84,6 +85,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     );
     let mut table = Table::new(&title, &columns);
     for &burst in &args.burst {
+        let _bar = Bar::busy(&format!("delivering, with bursts of {burst}"));
         let costs = if args.simulate {
             model::run(&args, burst)
         } else {

@@ -21,6 +21,7 @@ use url::Url;
 
 use crate::commands::client::{open_downlink, parse_keep_alive};
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::runtime;
 use crate::units::parse_duration;
 use fleet::Fleet;
@@ -107,6 +108,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         let mut settings = settings::prepare(&args, &fleet).await?;
         writeln!(std::io::stderr(), "ready")?;
         fleet.audit.lock().start();
+        let bar = Bar::busy("under load");
 
         let stop = CancellationToken::new();
         let changes = settings.iter_mut().map(|one| one.run(&fleet, &stop));
@@ -124,6 +126,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             join_all(changes),
         );
 
+        drop(bar);
+        let bar = Bar::busy("waiting for what is on its way");
         let deadline = Instant::now() + args.settle;
         join_all(settings.iter_mut().map(|one| one.finish(&fleet, deadline))).await;
         while !fleet.audit.lock().is_complete() && Instant::now() < deadline {
@@ -132,6 +136,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         tokio::join!(fleet.leave(), join_all(settings.iter().map(Setting::tidy)));
         let (mut report, faults) = fleet.audit.lock().report();
         watches.iter().for_each(|one| one.describe(&mut report));
+        drop(bar);
         args.output.emit(&report)?;
         match faults {
             0 => Ok(()),

@@ -16,6 +16,7 @@ use mbcast_measure::{
 
 use crate::deployment::Addresses;
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::{format_size, parse_duration, parse_size};
 use flood::{Flood, Pace, Tally};
 use stall::Stalled;
@@ -68,6 +69,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let faults = runtime.enable_all().build()?.block_on(async {
         let stop = crate::runtime::stop_signal()?;
+        let _bar = Bar::busy("overloading");
         tokio::select! {
             faults = measure(&args, server.id(), &addresses, &mut report) => Ok(faults?),
             () = stop => Err(Failure::job("interrupted")),

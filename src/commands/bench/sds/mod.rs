@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use super::lab::{short_data, to_all, user};
 use crate::failure::Failure;
+use crate::progress::Bar;
 use crate::units::parse_duration;
 use crowd::Crowd;
 
@@ -235,6 +236,7 @@ async fn measure(
         }),
         None => None,
     };
+    let bar = Bar::steps("measuring", args.clients.len() * args.size.len());
     for &clients in &args.clients {
         for subject in ours.iter_mut().chain(&mut proxy) {
             subject.grow(clients).await?;
@@ -256,6 +258,7 @@ async fn measure(
                     proxy_runs.push(proxy.run(args.duration, round).await?.0);
                 }
             }
+            bar.advance(1);
             for (subject, runs) in ours.iter().zip(own_runs) {
                 findings.add(subject, size, runs, Some(subject.resident()?));
             }
