@@ -1,4 +1,4 @@
-//! Parsers that their crates do not export, compiled here from the same source.
+//! Parsers that their crates do not export, compiled here through links to their source.
 
 #![allow(
     dead_code,
@@ -7,21 +7,15 @@
     reason = "only their parsing is used"
 )]
 
-#[path = "../../../bmsc/src/xmb/allow.rs"]
 pub(crate) mod allow;
-#[path = "../../../control/src/id.rs"]
 pub(crate) mod id;
-#[path = "../../../rx/src/messages.rs"]
 pub(crate) mod rx_messages;
-#[path = "../../../rx/src/resources.rs"]
 pub(crate) mod rx_resources;
 #[allow(
     clippy::wrong_self_convention,
     reason = "`from_uri` is named after a header"
 )]
-#[path = "../../../sip/src/message/mod.rs"]
 pub(crate) mod sip;
-#[path = "../../../src/units.rs"]
 pub(crate) mod units;
 
 /// What the CSV reader needs of the admin API.
@@ -33,7 +27,6 @@ mod problem {
     }
 }
 
-#[path = "../../../control/src/admin/import"]
 pub(crate) mod import {
     mod table;
 

@@ -1,0 +1,1 @@
+../../../../bmsc/src/xmb/allow.rs

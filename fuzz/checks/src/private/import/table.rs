@@ -1,0 +1,1 @@
+../../../../../control/src/admin/import/table.rs

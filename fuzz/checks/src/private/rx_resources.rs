@@ -1,0 +1,1 @@
+../../../../rx/src/resources.rs
