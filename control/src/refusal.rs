@@ -109,7 +109,10 @@ impl From<mbcast_signalling::Error> for Refusal {
 
 impl From<StorageError> for Refusal {
     fn from(error: StorageError) -> Self {
-        tracing::warn!(%error, "a request could not be stored");
+        // Storage tells of an outage once.
+        if !error.is_transient() {
+            tracing::warn!(%error, "a request could not be stored");
+        }
         Self::busy("the request could not be stored")
     }
 }

@@ -15,9 +15,13 @@ use crate::{fd, mbms, store};
 
 /// How often the shares are looked at while nothing changes, and what failed is tried again.
 const REVIEW: Duration = Duration::from_millis(200);
-/// The newest communications are read before a share is served, so that retries are recognised.
-/// The others follow in pages of this size.
+/// This many of the newest communications are read before a share is served, so that retries are
+/// recognised. The others follow in pages.
+const NEWEST: usize = 16;
 const PAGE: usize = 256;
+/// Shares move for balance only when nodes and owners have stayed the same for this many leases,
+/// in which the sessions that the last move ended are opened again.
+const CALM_LEASES: u32 = 2;
 /// How long a share that is given up waits for its sessions to end, and then for answers.
 const FAREWELL: Duration = Duration::from_secs(1);
 
@@ -63,6 +67,7 @@ pub(super) async fn run(node: Arc<Node>) {
         return;
     };
     let (mut views, mut whole_at) = (membership.cluster.watch(), Instant::now());
+    let mut calm = (Vec::new(), Vec::new(), Instant::now());
     loop {
         let (me, view) = (membership.id(), views.borrow_and_update().clone());
         let owner = |share| Some(view.owner(&lease_of(share))?.id.get());
@@ -86,7 +91,11 @@ pub(super) async fn run(node: Arc<Node>) {
         let unserved =
             (0..owners.len()).find(|&share| owners[share] == Some(me) && !membership.serves(share));
         let urgent = unserved.or(overdue).filter(|_| takers.contains(&me));
-        let is_idle = |share| sessions_of(&node, share).is_empty();
+        if (&calm.0, &calm.1) != (&owners, &takers) {
+            calm = (owners.clone(), takers.clone(), Instant::now());
+        }
+        let is_calm = calm.2.elapsed() > membership.cluster.lease() * CALM_LEASES;
+        let is_idle = |share| is_calm && sessions_of(&node, share).is_empty();
         match urgent
             .map(Move::Take)
             .or_else(|| next_move(me, &owners, &takers, is_idle))
@@ -129,7 +138,7 @@ async fn take(
         .collect();
     // One that is on disk but not applied yet must not be restored: it would then be started twice.
     node.settle().await?;
-    let (older, newest) = serials.split_at(serials.len().saturating_sub(PAGE));
+    let (older, newest) = serials.split_at(serials.len().saturating_sub(NEWEST));
     resume(node, newest).await?;
     mbms::open(node, share, bearers);
     membership
