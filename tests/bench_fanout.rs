@@ -2,13 +2,15 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod launch;
+
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
 use serde_json::Value;
 
 fn fanout(arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
+    let mut command = launch::mbcast();
     command.args(["bench", "fanout"]).args(arguments.split(' '));
     command
 }

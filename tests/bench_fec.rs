@@ -2,14 +2,16 @@
 
 #![allow(clippy::unwrap_used)]
 
-use std::process::{Command, Output};
+mod launch;
+
+use std::process::Output;
 
 use mbcast_fec::Kernel;
 use serde_json::Value;
 
 fn bench(arguments: &str) -> Output {
     let arguments = format!("bench fec --duration 1ms --json {arguments}");
-    Command::new(env!("CARGO_BIN_EXE_mbcast"))
+    launch::mbcast()
         .args(arguments.split(' '))
         .output()
         .unwrap()

@@ -1,6 +1,8 @@
 //! Two whole servers that are each other's partners, and what crosses between them.
 #![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
 
+mod launch;
+
 #[path = "partner/alerts.rs"]
 mod alerts;
 #[path = "partner/files.rs"]

@@ -1,8 +1,9 @@
 //! `mbcast serve` with a PCRF: what it asks for, and that nothing depends on the answer.
 #![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
 
+mod launch;
+
 use std::collections::BTreeMap;
-use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -13,7 +14,6 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::process::{Child, Command};
 
 const AA: u32 = 265;
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -97,50 +97,29 @@ async fn eventually<T>(look: impl AsyncFn() -> Option<T>) -> T {
 }
 
 struct Server {
-    addresses: Value,
-    _process: Child,
+    process: launch::Server,
     _folder: TempDir,
 }
 
 impl Server {
-    async fn start(pcrf: &Pcrf) -> Self {
+    fn start(pcrf: &Pcrf) -> Self {
         let folder = TempDir::new().unwrap();
         let settings = format!(
             "[pcrf.rx]\npeer = '{}'\ntimers.request-timeout = '90s'",
             pcrf.address
         );
         std::fs::write(folder.path().join("mbcast.toml"), settings).unwrap();
-        let mut process = Command::new(env!("CARGO_BIN_EXE_mbcast"))
-            .args([
-                "serve",
-                "--lab",
-                "--free-ports",
-                "--json",
-                "--config",
-                "mbcast.toml",
-                "--data",
-                "data",
-            ])
-            .current_dir(folder.path())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .kill_on_drop(true)
-            .spawn()
-            .unwrap();
-        let mut ready = String::new();
-        BufReader::new(process.stdout.as_mut().unwrap())
-            .read_line(&mut ready)
-            .await
-            .unwrap();
+        let mut command = launch::mbcast();
+        command.args(["serve", "--lab", "--free-ports", "--json"]);
+        command.args(["--config=mbcast.toml", "--data=data"]);
         Self {
-            addresses: serde_json::from_str(&ready).unwrap(),
-            _process: process,
+            process: launch::Server::start(command.current_dir(&folder)),
             _folder: folder,
         }
     }
 
     fn address(&self, service: &str) -> &str {
-        self.addresses[service].as_str().unwrap()
+        self.process.address(service)
     }
 
     async fn admin(&self, path: &str) -> String {
@@ -200,7 +179,7 @@ fn rates(media: &Avps) -> (u32, u32) {
 #[tokio::test]
 async fn a_sessions_resources_are_requested_raised_lowered_and_released() {
     let pcrf = Pcrf::start(ResultCode::SUCCESS);
-    let server = Server::start(&pcrf).await;
+    let server = Server::start(&pcrf);
     let (session, _users) = server.call().await;
     for media in pcrf.holds(&[0, 0]).await {
         assert_eq!(
@@ -220,7 +199,7 @@ async fn a_sessions_resources_are_requested_raised_lowered_and_released() {
 #[tokio::test]
 async fn a_tunnel_gets_the_rate_that_it_asks_for_up_to_the_limit() {
     let pcrf = Pcrf::start(ResultCode::SUCCESS);
-    let server = Server::start(&pcrf).await;
+    let server = Server::start(&pcrf);
     let (caller, _events) = server.log_on("sip:user1@lab.example").await;
     let (called, _calls) = server.log_on("sip:user2@lab.example").await;
     called.bar_ip(Barring::Origins(Vec::new()));
@@ -262,7 +241,7 @@ async fn an_http_transfer_has_resources_for_as_long_as_it_lasts() {
     /// More than the sockets' buffers hold, so that a download that is not read stays open.
     const SIZE: usize = 16_000_000;
     let pcrf = Pcrf::start(ResultCode::SUCCESS);
-    let server = Server::start(&pcrf).await;
+    let server = Server::start(&pcrf);
     let store = url::Url::parse(server.address("files"))
         .unwrap()
         .socket_addrs(|| None)
@@ -323,7 +302,7 @@ async fn an_http_transfer_has_resources_for_as_long_as_it_lasts() {
 #[tokio::test]
 async fn a_refusal_holds_nothing_up_and_the_operator_sees_it() {
     let pcrf = Pcrf::start(ResultCode::AUTHORIZATION_REJECTED);
-    let server = Server::start(&pcrf).await;
+    let server = Server::start(&pcrf);
     let _call = server.call().await;
     let rx = server.shows_two("default-priority").await;
     assert!(
@@ -341,7 +320,7 @@ async fn a_refusal_holds_nothing_up_and_the_operator_sees_it() {
 #[tokio::test]
 async fn nor_does_a_pcrf_that_is_down() {
     let pcrf = Pcrf::start(ResultCode::SUCCESS);
-    let server = Server::start(&pcrf).await;
+    let server = Server::start(&pcrf);
     pcrf.endpoint.shutdown().await;
     let _call = server.call().await;
     let rx = server.shows_two("default-priority").await;

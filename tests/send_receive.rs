@@ -1,6 +1,8 @@
 //! `mbcast send` and `mbcast receive`, through loopback sockets.
 #![allow(clippy::unwrap_used)]
 
+mod launch;
+
 use std::io::{BufRead, BufReader, Read};
 use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
@@ -17,11 +19,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 fn mbcast(folder: &Path, line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
-    command
-        .current_dir(folder)
-        .env_remove("MBCAST_LOG")
-        .args(line.split_whitespace());
+    let mut command = launch::mbcast();
+    command.current_dir(folder).args(line.split_whitespace());
     command
 }
 

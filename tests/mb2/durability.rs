@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::process::Stdio;
 use std::time::Duration;
 
 use mbcast_diameter::{Endpoint, Group, Identity, Node, Target, Timers};
@@ -12,32 +11,30 @@ use mbcast_mb2::control_plane::{
 use mbcast_mb2::{Qos, ServiceArea, UdpFlow};
 use mbcast_net::Dialer;
 use tempfile::TempDir;
-use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::UdpSocket;
-use tokio::process::{Child, Command};
+
+use crate::launch::{Server, mbcast};
 
 const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Starts `mbcast bmsc`, and returns it with the address of its MB2-C.
-async fn start(folder: &Path, downlink: SocketAddr) -> (Child, String) {
+fn start(folder: &Path, downlink: SocketAddr) -> (Server, String) {
     let settings = "[bmsc]\nxmb.listen = '127.0.0.1:0'\nmb2.listen = '127.0.0.1:0'\nradio.capacity = 1_000_000";
     std::fs::write(folder.join("bmsc.toml"), settings).unwrap();
-    let mut child = Command::new(env!("CARGO_BIN_EXE_mbcast"))
-        .args(["bmsc", "--lab", "--config", "bmsc.toml", "--data", "data"])
-        .args(["--downlink", &format!("tunnel:{downlink}")])
-        .current_dir(folder)
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .kill_on_drop(true)
-        .spawn()
-        .unwrap();
-    let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines();
-    loop {
-        let line = lines.next_line().await.unwrap().unwrap();
-        if let Some(address) = line.strip_prefix("MB2-C") {
-            return (child, address.trim().to_owned());
-        }
-    }
+    let server = Server::start(
+        mbcast()
+            .args([
+                "bmsc",
+                "--lab",
+                "--json",
+                "--config=bmsc.toml",
+                "--data=data",
+            ])
+            .args(["--downlink", &format!("tunnel:{downlink}")])
+            .current_dir(folder),
+    );
+    let address = server.address("mb2").into();
+    (server, address)
 }
 
 async fn ask(bmsc: &str, request: ActionRequest) -> ActionAnswer {
@@ -62,7 +59,7 @@ async fn ask(bmsc: &str, request: ActionRequest) -> ActionAnswer {
 async fn what_was_confirmed_survives_a_kill_and_forwarding_resumes() {
     let folder = TempDir::new().unwrap();
     let air = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let (mut process, bmsc) = start(folder.path(), air.local_addr().unwrap()).await;
+    let (process, bmsc) = start(folder.path(), air.local_addr().unwrap());
     let tmgis = ask(&bmsc, ActionRequest::allocate(3, Vec::new()))
         .await
         .allocation
@@ -73,9 +70,9 @@ async fn what_was_confirmed_survives_a_kill_and_forwarding_resumes() {
     let mut request = ActionRequest::deallocate(vec![tmgis[2]]);
     request.bearers.push(whole_area(Some(tmgis[0])));
     let before = ask(&bmsc, request).await;
-    process.kill().await.unwrap();
+    drop(process);
 
-    let (_process, bmsc) = start(folder.path(), air.local_addr().unwrap()).await;
+    let (_process, bmsc) = start(folder.path(), air.local_addr().unwrap());
     let flow = UdpFlow::new(
         "192.0.2.1:9".parse().unwrap(),
         "232.0.0.1:9".parse().unwrap(),

@@ -2,5 +2,7 @@
 #![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
 
 mod durability;
+#[path = "../launch/mod.rs"]
+mod launch;
 mod probe;
 mod twist;

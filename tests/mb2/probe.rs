@@ -52,7 +52,7 @@ async fn probe(change: impl FnOnce(&mut Config), twist: Twist, flags: &str) -> R
         .unwrap();
     let address = twist::in_front_of(bmsc.mb2_address(), twist).await;
 
-    let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
+    let mut command = Command::from(crate::launch::mbcast());
     command.args([
         "probe",
         "mb2",

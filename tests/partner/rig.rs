@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 use std::net::SocketAddr;
-use std::process::Stdio;
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey};
@@ -14,9 +13,10 @@ use mbcast_client::{
 use mbcast_net::{Authority, Body, Dialer, HttpClient, Tls};
 use serde_json::Value;
 use tempfile::TempDir;
-use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::TcpSocket;
-use tokio::process::{Child, Command};
+use tokio::process::Command;
+
+use crate::launch::{Server, mbcast};
 
 pub(crate) const FIRE: &str = "fire.example";
 pub(crate) const POLICE: &str = "police.example";
@@ -78,8 +78,8 @@ pub(crate) struct System {
     pub(crate) partners: String,
     /// Whether it runs in lab mode, where only the link between partners has TLS.
     pub(crate) lab: bool,
-    /// Its processes and their addresses. Clients and partners come to the last.
-    running: Vec<(Child, Value)>,
+    /// Its processes. Clients and partners come to the last.
+    running: Vec<Server>,
 }
 
 impl System {
@@ -207,46 +207,25 @@ impl System {
     async fn launch(&mut self, settings: String, data: &str, flags: &[&str]) {
         std::fs::write(self.folder.path().join("mbcast.toml"), settings).unwrap();
         let downlink = format!("tunnel:{}", self.downlink.local_addr().unwrap());
-        let mut process = Command::new(env!("CARGO_BIN_EXE_mbcast"))
+        let mut command = mbcast();
+        command
             .args(["serve", "--json", "--config", "mbcast.toml"])
             .args(self.lab.then_some("--lab"))
             .args(["--data", data, "--downlink", &downlink])
             .args(flags)
-            .current_dir(self.folder.path())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .kill_on_drop(true)
-            .spawn()
-            .unwrap();
-        // Shown when a test fails.
-        let (domain, mut log) = (
-            self.domain,
-            BufReader::new(process.stderr.take().unwrap()).lines(),
-        );
-        let logging = tokio::spawn(async move {
-            while let Ok(Some(line)) = log.next_line().await {
-                println!("{domain}: {line}");
-            }
-        });
-        let (mut ready, mut output) = (
-            String::new(),
-            BufReader::new(process.stdout.as_mut().unwrap()),
-        );
-        if soon(output.read_line(&mut ready)).await.unwrap() == 0 {
-            logging.await.unwrap();
-            panic!("{domain} did not start");
-        }
-        self.running
-            .push((process, serde_json::from_str(&ready).unwrap()));
+            .current_dir(self.folder.path());
+        let starting = tokio::task::spawn_blocking(move || Server::start(&mut command));
+        self.running.push(starting.await.unwrap());
     }
 
     /// Ends the process without warning.
     pub(crate) async fn crash(&mut self) {
-        self.running.pop().unwrap().0.kill().await.unwrap();
+        let server = self.running.pop().unwrap();
+        tokio::task::spawn_blocking(|| drop(server)).await.unwrap();
     }
 
     fn address(&self, service: &str) -> &str {
-        self.running.last().unwrap().1[service].as_str().unwrap()
+        self.running.last().unwrap().address(service)
     }
 
     /// What the URLs of its content server start with.
@@ -263,10 +242,7 @@ impl System {
     pub(crate) async fn status(&self) -> Value {
         let url = format!(
             "{}/api/v1/status",
-            self.running[0].1["admin"]
-                .as_str()
-                .unwrap()
-                .trim_end_matches('/')
+            self.running[0].address("admin").trim_end_matches('/')
         );
         serde_json::from_slice(&get(&url, None).await.1).unwrap()
     }

@@ -1,41 +1,25 @@
 //! `mbcast user`, `group`, `alias` and `import`, against a server that demands credentials and TLS.
 
 use std::path::Path;
-use std::process::Stdio;
 
 use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::{Child, Command};
+use tokio::process::Command;
 
+use crate::launch::Server;
 use crate::system::soon;
 
 fn mbcast(folder: &Path, arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
+    let mut command = Command::from(crate::launch::mbcast());
     command
         .args(arguments.split(' '))
         .current_dir(folder)
         .kill_on_drop(true);
     command
-        .env_remove("MBCAST_ADMIN_URL")
-        .env_remove("MBCAST_ADMIN_TOKEN");
-    command
 }
 
-async fn serve(folder: &Path) -> Child {
-    let mut server = mbcast(folder, "serve --free-ports --json")
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .spawn()
-        .unwrap();
-    soon(
-        BufReader::new(server.stdout.as_mut().unwrap())
-            .lines()
-            .next_line(),
-    )
-    .await
-    .unwrap()
-    .unwrap();
-    server
+fn serve(folder: &Path) -> Server {
+    let arguments = ["serve", "--free-ports", "--json"];
+    Server::start(crate::launch::mbcast().args(arguments).current_dir(folder))
 }
 
 async fn run(folder: &Path, arguments: &str, status: i32) -> String {
@@ -48,7 +32,7 @@ async fn run(folder: &Path, arguments: &str, status: i32) -> String {
 #[tokio::test]
 async fn the_directory_is_managed_from_the_command_line_and_outlasts_a_kill() {
     let folder = tempfile::tempdir().unwrap();
-    let (folder, mut server) = (folder.path(), serve(folder.path()).await);
+    let (folder, server) = (folder.path(), serve(folder.path()));
     run(
         folder,
         "user add sip:ann@x --name Ann --rights default,release",
@@ -102,8 +86,8 @@ async fn the_directory_is_managed_from_the_command_line_and_outlasts_a_kill() {
     );
     run(folder, "user remove sip:ann@x", 0).await;
 
-    server.kill().await.unwrap();
-    let _server = serve(folder).await;
+    drop(server);
+    let _server = serve(folder);
     assert_eq!(run(folder, "user list", 0).await, "sip:bob@x  Bøb\n");
     let group: Value =
         serde_json::from_str(&run(folder, "group show sip:crew@x --json", 0).await).unwrap();

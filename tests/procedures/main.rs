@@ -8,6 +8,8 @@ mod emergency;
 mod files;
 mod forwarding;
 mod identity;
+#[path = "../launch/mod.rs"]
+mod launch;
 mod message_store;
 mod planning;
 mod protection;

@@ -374,7 +374,7 @@ async fn a_member_leaves_coverage_in_the_middle_of_a_file() {
 #[tokio::test]
 async fn the_delivery_benchmark_and_its_model_agree() {
     let total = async |mode: &[&str]| {
-        let mut command = tokio::process::Command::new(env!("CARGO_BIN_EXE_mbcast"));
+        let mut command = tokio::process::Command::from(crate::launch::mbcast());
         command.args(
             "bench delivery --clients 3 --size 1MB --loss 30 --burst 1 --files 1 --json".split(' '),
         );

@@ -19,7 +19,7 @@ struct Run {
 impl System {
     /// `CREW` in `arguments` stands for the group, and `@name` for that user.
     fn command(&self, name: &str, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
+        let mut command = Command::from(crate::launch::mbcast());
         command.arg("client").args(arguments.split(' ').map(|word| {
             word.strip_prefix('@')
                 .map_or(word.replace("CREW", CREW), id)

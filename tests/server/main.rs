@@ -8,6 +8,8 @@ mod crash;
 mod demo;
 mod first_start;
 mod lab;
+#[path = "../launch/mod.rs"]
+mod launch;
 mod monitoring;
 mod overload;
 mod site;

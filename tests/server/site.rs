@@ -1,12 +1,12 @@
 //! A deployment made by `mbcast init`, and its server as a process.
 
-use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::process::{Command, Output};
 
 use mbcast_net::{Body, Dialer, HttpClient, Tls, TlsFiles};
-use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
+
+pub(crate) use crate::launch::Server;
+use crate::launch::mbcast;
 
 pub(crate) const DISPATCHER: &str = "sip:dispatcher@example.org";
 
@@ -39,7 +39,7 @@ impl Site {
     }
 
     pub(crate) fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_mbcast"));
+        let mut command = mbcast();
         command.args(args).current_dir(&self.0).env_clear();
         command
     }
@@ -89,43 +89,8 @@ impl Site {
     pub(crate) fn launch(&self, mut command: Command) -> Server {
         let log = self.path("serve.log");
         command.stderr(std::fs::File::create(&log).unwrap());
-        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
-        let mut line = String::new();
-        BufReader::new(child.stdout.take().unwrap())
-            .read_line(&mut line)
-            .unwrap();
-        let addresses = serde_json::from_str(&line).unwrap_or_default();
-        let server = Server { child, addresses };
-        assert!(
-            server.addresses.is_object(),
-            "{}",
-            std::fs::read_to_string(log).unwrap()
-        );
-        server
-    }
-}
-
-/// Killed, as by `kill -9`, when it is dropped.
-pub(crate) struct Server {
-    child: Child,
-    addresses: Value,
-}
-
-impl Server {
-    pub(crate) fn address(&self, name: &str) -> &str {
-        self.addresses[name].as_str().unwrap()
-    }
-
-    pub(crate) fn terminate(mut self) -> ExitStatus {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
-        self.child.wait().unwrap()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        Server::try_start(&mut command)
+            .unwrap_or_else(|| panic!("{}", std::fs::read_to_string(log).unwrap()))
     }
 }
 

@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use mbcast_flute::{Code, ServiceAnnouncement};
 use mbcast_xmb::Features;
-use rustix::process::{Pid, Signal, kill_process};
 
 use crate::process::{Process, mbcast};
 
@@ -45,7 +44,7 @@ fn wrong_usage_is_status_2_and_names_the_cause() {
 #[tokio::test]
 async fn flags_reach_the_sa_file_and_sigterm_is_a_clean_stop() {
     let data = tempfile::tempdir().unwrap();
-    let mut bmsc = Process::start(
+    let bmsc = Process::start(
         data.path(),
         &["--fec", "raptorq", "--repair", "35", "--plmn", "901-56"],
     );
@@ -74,8 +73,7 @@ async fn flags_reach_the_sa_file_and_sigterm_is_a_clean_stop() {
     );
     assert_eq!(channel.tmgi.unwrap()[3..], [0x09, 0xf1, 0x65]);
 
-    kill_process(Pid::from_child(&bmsc.child), Signal::TERM).unwrap();
-    assert!(bmsc.child.wait().unwrap().success());
+    assert!(bmsc.server.terminate().success());
 }
 
 #[tokio::test]

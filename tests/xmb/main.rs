@@ -3,5 +3,7 @@
 
 mod command;
 mod crash;
+#[path = "../launch/mod.rs"]
+mod launch;
 mod probe;
 mod process;
