@@ -5,12 +5,23 @@ use std::net::Ipv4Addr;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use mbcast_client::{Event, Events};
 use mbcast_net::{Body, Dialer, HttpClient};
 use serde_json::Value;
 
 use crate::site::{Server, Site};
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The next event that `pick` makes something of.
+pub(crate) async fn next<T>(events: &mut Events, pick: impl Fn(Event) -> Option<T>) -> T {
+    loop {
+        let event = tokio::time::timeout(PATIENCE, events.recv()).await;
+        if let Some(found) = pick(event.unwrap().unwrap()) {
+            return found;
+        }
+    }
+}
 
 pub(crate) struct Lab {
     pub(crate) site: Site,
@@ -37,6 +48,12 @@ impl Lab {
             format!("data = 'data'\n{}{settings}", listeners.concat()),
         );
         Self { site, host }
+    }
+
+    /// Adds lines to the configuration file.
+    pub(crate) fn configure(&self, settings: &str) {
+        let earlier = std::fs::read_to_string(self.site.path("lab.toml")).unwrap();
+        self.site.write("lab.toml", earlier + settings);
     }
 
     pub(crate) fn command(&self) -> Command {
@@ -84,9 +101,9 @@ impl Lab {
     /// Starts every kind of traffic, and returns once it flows.
     pub(crate) fn load(&self) -> Load {
         let host = self.host;
-        let mut command = self
-            .site
-            .command(&["bench", "load", "--json", "--groups=2"]);
+        let mut command =
+            self.site
+                .command(&["bench", "load", "--json", "--groups=2", "--log=error"]);
         command.args([
             format!("--server={host}:5060"),
             format!("--admin-url=http://{host}:8081"),

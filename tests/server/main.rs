@@ -7,6 +7,7 @@ mod configuration;
 mod crash;
 mod demo;
 mod first_start;
+mod format;
 mod lab;
 #[path = "../launch/mod.rs"]
 mod launch;
