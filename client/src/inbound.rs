@@ -34,9 +34,10 @@ impl Shared {
 
     async fn handle(self: &Arc<Self>, incoming: Incoming) {
         let arrived = Instant::now();
-        // Only a UDP client listens, and it believes nobody but its server.
+        // Only a UDP client listens, and it believes nobody but its server. The last one
+        // may not know yet that it was left, and must keep what it has to deliver.
         if self.state.lock().log_on.server != Some(incoming.source().ip()) {
-            return incoming.respond(Response::new(403));
+            return incoming.respond(Response::new(UNAVAILABLE));
         }
         let status = match (
             incoming.method(),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_sip::{Error, Method, Response};
+use mbcast_storage::StorageError;
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
@@ -17,6 +18,8 @@ use crate::store;
 /// How often acknowledged deliveries are stored, and so about how much a crash repeats.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 const PURGE_INTERVAL: Duration = Duration::from_secs(60);
+/// The pause while the database is away.
+const RETRY: Duration = Duration::from_secs(1);
 const OUTCOME_BATCH: usize = 4096;
 
 /// The endpoint's limit on transactions bounds this queue.
@@ -81,29 +84,39 @@ pub(crate) async fn drive(node: Arc<Node>, halt: CancellationToken) {
             _ = answered.recv_many(&mut batch, OUTCOME_BATCH) => {}
             () = node.stirred.notified() => {}
             () = sleep_until(node.clock.instant(timeout.unwrap_or_default())), if timeout.is_some() => {}
-            _ = ticks.tick() => drop(store_progress(&node)),
+            _ = ticks.tick() => store_progress(&node).into_iter().for_each(|stored| node.spawn(async { _ = stored.await })),
             () = halt.cancelled() => {}
         }
     }
     while let Ok((ticket, outcome)) = answered.try_recv() {
         node.update(|state, now| state.handle_outcome(now, ticket, outcome));
     }
-    if let Some(commit) = store_progress(&node)
-        && let Err(error) = commit.await
+    if let Some(stored) = store_progress(&node)
+        && let Err(error) = stored.await
     {
         tracing::warn!(%error, "the latest deliveries were not recorded, and will be repeated");
     }
 }
 
-fn store_progress(node: &Node) -> Option<mbcast_storage::Commit> {
+/// The write is made at this call. If it fails, awaiting it has the next one make up for that.
+fn store_progress(
+    node: &Arc<Node>,
+) -> Option<impl Future<Output = Result<(), StorageError>> + use<>> {
     let mut state = node.state.lock();
     node.metrics.clients.set(state.registry.len() as i64);
     node.metrics.pending.set(state.pending_deliveries() as i64);
     let progress = state.ledger.poll_progress();
-    (!progress.is_empty()).then(|| {
-        node.store
-            .database
-            .write(progress.into_iter().map(store::progress_statement))
+    if progress.is_empty() {
+        return None;
+    }
+    let statements = progress.iter().cloned().map(store::progress_statement);
+    let (commit, node) = (node.store.database.write(statements), node.clone());
+    Some(async move {
+        let outcome = commit.await.map(drop);
+        if outcome.as_ref().is_err_and(StorageError::is_transient) {
+            node.state.lock().ledger.handle_unstored(progress);
+        }
+        outcome
     })
 }
 
@@ -169,9 +182,14 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, relayed: &mut Batches<'_>, e
         Effect::Resume(serial) => node.spawn({
             let node = node.clone();
             async move {
-                match node.store.load(serial).await {
-                    Ok(stored) => node.update(|state, now| state.resume_now(now, stored)),
-                    Err(_) => node.metrics.fault("storage"),
+                loop {
+                    match node.store.load(serial).await {
+                        Ok(stored) => {
+                            break node.update(|state, now| state.resume_now(now, stored));
+                        }
+                        Err(error) if error.is_transient() => sleep(RETRY).await,
+                        Err(_) => break node.metrics.fault("storage"),
+                    }
                 }
             }
         }),
@@ -211,7 +229,7 @@ async fn expire(node: Arc<Node>, device: DeviceId) {
     let _aliases = loop {
         match crate::procedures::alias_turn(&node, &user).await {
             Ok(turn) => break turn,
-            Err(_) => sleep(Duration::from_secs(1)).await,
+            Err(_) => sleep(RETRY).await,
         }
     };
     // The rules try again if this cannot be stored.

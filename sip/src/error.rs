@@ -19,8 +19,8 @@ pub enum Error {
     /// One of the endpoint's [`Limits`](crate::Limits) is reached.
     #[error("too much is waiting to be sent or answered")]
     Overloaded,
-    /// The request fits no datagram, and the peer takes no TCP.
-    #[error("the request is too large for UDP")]
+    /// The request fits no datagram and the peer takes no TCP, or it is past the next hop's limits.
+    #[error("the request is too large to send")]
     TooLarge,
     /// The dialog is over, or the INVITE was cancelled.
     #[error("the dialog has ended")]

@@ -107,6 +107,9 @@ impl Flow {
 
     /// A way through the back-to-back user agent at the end of this flow, which reaches the real
     /// peer at `remote` by `transport`. Each request outside a dialog gets `headers`.
+    ///
+    /// The agent is taken to have this endpoint's limits. A request past them fails with
+    /// [`Error::TooLarge`](crate::Error::TooLarge), as it would cost the connection that others share.
     #[must_use]
     pub fn onward_to(&self, transport: Transport, remote: SocketAddr, headers: Headers) -> Self {
         let beyond = Beyond {

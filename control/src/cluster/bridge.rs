@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use mbcast_sip::{Address, Dialog, Error, Flow, Headers, Incoming, Method, Request, Response};
+use mbcast_sip::{
+    Address, Dialog, Error, Flow, Headers, Incoming, Limits, Method, Request, Response,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::Peer;
@@ -60,7 +62,17 @@ pub(super) fn copy_request(request: &Request, uri: &str) -> Request {
     }
 }
 
-pub(super) fn copy_response(response: &Response) -> Response {
+/// One that the other node might not read gets 502 in its place, as it would cost their connection.
+fn copy_response(response: &Response, limits: &Limits) -> Response {
+    let fields = response
+        .headers()
+        .iter()
+        .map(|(name, value)| name.len() + value.len() + 4);
+    let (count, bytes) = fields.fold((0, 0), |(count, bytes), field| (count + 1, bytes + field));
+    let bytes = bytes + response.reason().len() + response.body().len();
+    if count > limits.max_headers / 2 || bytes > limits.max_message_bytes / 2 {
+        return Response::new(502);
+    }
     let (headers, (user, params)) = (response.headers(), contact_of(response.headers()));
     let copy = (Response::new(response.status()).with_reason(response.reason()))
         .with_contact_user(user)
@@ -105,19 +117,24 @@ pub(super) fn answer(
     (response, far): Answer,
     gone: CancellationToken,
 ) {
-    let response = copy_response(&response);
+    let response = copy_response(&response, &node.config.sip);
     match far {
         None => request.respond(response),
         Some(far) => {
             if let Ok(near) = request.accept(response) {
-                node.spawn(async move { _ = gone.run_until_cancelled(join([near, far])).await });
+                let config = node.config.clone();
+                node.spawn(async move {
+                    _ = gone
+                        .run_until_cancelled(join([near, far], &config.sip))
+                        .await
+                });
             }
         }
     }
 }
 
 /// Dropping a dialog that is left sends its BYE.
-async fn join(dialogs: [Dialog; 2]) {
+async fn join(dialogs: [Dialog; 2], limits: &Limits) {
     let mut answering = FuturesUnordered::new();
     loop {
         let (request, to) = tokio::select! {
@@ -129,7 +146,7 @@ async fn join(dialogs: [Dialog; 2]) {
         let answer = to.send(copy_request(&request, &to.remote_target()));
         answering.push(async move {
             request.respond(match answer.await {
-                Ok(response) => copy_response(&response),
+                Ok(response) => copy_response(&response, limits),
                 Err(error) => Response::new(error.status()),
             });
         });
@@ -139,7 +156,12 @@ async fn join(dialogs: [Dialog; 2]) {
 }
 
 /// Passes another node's MESSAGE or INVITE to a device whose connection is here.
-pub(super) fn to_device(node: &Arc<Node>, peer: Option<Peer>, request: Incoming, device: DeviceId) {
+pub(super) fn to_device(
+    node: &Arc<Node>,
+    peer: Option<Peer>,
+    mut request: Incoming,
+    device: DeviceId,
+) {
     let target = node.read(|state| state.registry.get(device)?.target());
     let Some((target, peer)) = target.filter(|target| target.via.is_none()).zip(peer) else {
         return node.answer(
@@ -147,6 +169,8 @@ pub(super) fn to_device(node: &Arc<Node>, peer: Option<Peer>, request: Incoming,
             Err(Refusal::new(480, "the device is not connected here")),
         );
     };
+    // The dialog then keeps what the device sends within the other node's limits.
+    request.set_sender(request.transport(), request.source());
     let onward = copy_request(&request, &target.identity).with_from(&node.identity);
     let (sent, owner) = (send(node, onward, &target.flow), node.clone());
     node.spawn(async move {

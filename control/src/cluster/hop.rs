@@ -45,6 +45,12 @@ impl Task {
             Self::Release => "release",
         }
     }
+
+    pub(super) fn request(self, node: &Node, body: impl Into<Bytes>) -> Request {
+        (Request::new(Method::Message, &node.identity).with_from(&node.identity))
+            .with_header(TASK, self.name())
+            .with_body("application/octet-stream", body)
+    }
 }
 
 pub(super) fn credentials(node: NodeId, secret: &str) -> Headers {
@@ -54,56 +60,38 @@ pub(super) fn credentials(node: NodeId, secret: &str) -> Headers {
     headers
 }
 
+/// TS 24.282 9.2.2.3.1 and 9.2.3.3.3: the participating function's request to the controlling one
+/// is the client's, under the function's own identity, with the calling user and no access token.
+pub(super) fn pass_on(
+    node: &Node,
+    request: &Incoming,
+    contents: &Contents,
+    caller: &Caller,
+) -> Request {
+    let mut info = contents.info.clone();
+    info.calling_user = Some(caller.user.to_string());
+    let mut body: Body = contents.body.clone();
+    match body.parts.iter_mut().find(|part| part.is(mime::INFO)) {
+        Some(part) => *part = Part::of(&info),
+        None => body.parts.push(Part::of(&info)),
+    }
+    let (content_type, data) = body.encode();
+    let mut passed = bridge::copy_request(request, request.uri()).with_from(&node.identity);
+    let headers = passed.headers_mut();
+    headers.set("P-Asserted-Identity", &node.asserted);
+    headers.remove("P-Asserted-Service");
+    if let Some(service) = contents.service {
+        headers.push("P-Asserted-Service", service.icsi());
+    }
+    let (device, transport) = (caller.device, request.transport().as_str());
+    headers.push(
+        CALLER,
+        format_args!("{device} {transport} {}", request.source()),
+    );
+    passed.with_body(&content_type, data)
+}
+
 impl Membership {
-    fn marked(&self, mut request: Request) -> Request {
-        for (name, value) in self.credentials.iter() {
-            request.headers_mut().push(name, value);
-        }
-        request
-    }
-
-    pub(super) fn task(&self, node: &Node, task: Task, body: impl Into<Bytes>) -> Request {
-        let request = Request::new(Method::Message, &node.identity).with_from(&node.identity);
-        (self.marked(request).with_header(TASK, task.name()))
-            .with_body("application/octet-stream", body)
-    }
-
-    /// TS 24.282 9.2.2.3.1 and 9.2.3.3.3: the participating function's request to the controlling
-    /// one is the client's, with the calling user and the service asserted and no access token.
-    pub(super) fn pass_on(
-        &self,
-        request: &Incoming,
-        contents: &Contents,
-        caller: &Caller,
-    ) -> Request {
-        let mut info = contents.info.clone();
-        info.calling_user = Some(caller.user.to_string());
-        let mut body: Body = contents.body.clone();
-        match body.parts.iter_mut().find(|part| part.is(mime::INFO)) {
-            Some(part) => *part = Part::of(&info),
-            None => body.parts.push(Part::of(&info)),
-        }
-        let (content_type, data) = body.encode();
-        let identity = contents
-            .credentials
-            .identity
-            .as_ref()
-            .unwrap_or(&caller.user);
-        let mut passed = bridge::copy_request(request, request.uri()).with_from(identity);
-        let headers = passed.headers_mut();
-        headers.set("P-Asserted-Identity", format_args!("<{identity}>"));
-        headers.remove("P-Asserted-Service");
-        if let Some(service) = contents.service {
-            headers.push("P-Asserted-Service", service.icsi());
-        }
-        let (device, transport) = (caller.device, request.transport().as_str());
-        headers.push(
-            CALLER,
-            format_args!("{device} {transport} {}", request.source()),
-        );
-        self.marked(passed).with_body(&content_type, data)
-    }
-
     /// The node that a request is from. An ended one may not know that it is, and is not believed.
     fn sender(&self, headers: &Headers) -> Result<Option<NodeId>, Refusal> {
         let Some(secret) = headers.get(SECRET) else {
@@ -213,7 +201,7 @@ pub(crate) async fn release_elsewhere(node: &Node, session: &str, notice: bool) 
         return false;
     };
     let body = serde_json::json!([session, notice]).to_string();
-    let ask = |peer: Peer| peer.ask(node, membership.task(node, Task::Release, body.clone()));
+    let ask = |peer: Peer| peer.ask(node, Task::Release.request(node, body.clone()));
     let answers = join_all(membership.peers().into_iter().map(ask)).await;
     answers.iter().flatten().any(Response::is_success)
 }

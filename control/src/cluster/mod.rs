@@ -54,6 +54,7 @@ pub(crate) fn unavailable(text: &'static str) -> Refusal {
 /// Another node.
 #[derive(Clone)]
 struct Peer {
+    /// It marks each request as this node's.
     flow: Flow,
     /// Cancelled when its lease has ended.
     gone: CancellationToken,
@@ -264,7 +265,11 @@ fn meet(node: &Node, membership: &Membership, view: &View) {
         }
         for (id, flow) in &flows {
             peers.entry(*id).or_insert_with(|| Peer {
-                flow: flow.clone(),
+                flow: flow.onward_to(
+                    flow.transport(),
+                    flow.remote(),
+                    membership.credentials.clone(),
+                ),
                 gone: CancellationToken::new(),
             });
         }

@@ -23,6 +23,9 @@ use crate::rules::{DeviceId, NodeId, Outcome, Template, Ticket};
 
 /// Devices or outcomes in one request, which keeps the list under 32 kB.
 const BATCH: usize = 1024;
+/// What an order takes beside its message: SIP headers and fixed fields, and each device's number.
+const HEAD_BYTES: usize = 2048;
+const DEVICE_BYTES: usize = 18;
 /// How long outcomes are gathered before they go back.
 const GATHER: Duration = Duration::from_millis(2);
 /// A device's transaction ends after 32 s, so an outcome that takes longer was lost.
@@ -127,8 +130,10 @@ impl<'a> Batches<'a> {
         else {
             return;
         };
+        let room =
+            (self.node.config.sip.max_message_bytes).saturating_sub(template.len() + HEAD_BYTES);
         for (peer, copies) in self.copies.drain() {
-            for copies in copies.chunks(BATCH) {
+            for copies in copies.chunks((room / DEVICE_BYTES).clamp(1, BATCH)) {
                 send(self.node, membership, peer, (service, &template), copies);
             }
         }
@@ -162,7 +167,7 @@ fn send(
     };
     let line = serde_json::to_vec(&order).expect("an order holds no map");
     let body = [&line[..], b"\n", &template.head, &template.tail].concat();
-    let request = membership.task(node, Task::Deliver, body);
+    let request = Task::Deliver.request(node, body);
     let request = request.with_header("P-Asserted-Service", service.icsi());
     let owner = node.clone();
     let fail = move |outcome| {
@@ -180,7 +185,7 @@ fn send(
         match outcome_of(&answer) {
             Outcome::Delivered => {}
             // It is too large for any device, too.
-            Outcome::Refused if answer.is_ok_and(|response| response.status() == 513) => {
+            Outcome::Refused if matches!(answer, Err(mbcast_sip::Error::TooLarge)) => {
                 fail(Outcome::Refused)
             }
             _ => fail(Outcome::Busy),
@@ -269,7 +274,7 @@ pub(super) async fn return_outcomes(node: Arc<Node>, mut outbox: Outbox) {
                 let body = serde_json::to_vec(&outcomes).expect("outcomes hold no map");
                 drop(
                     node.endpoint
-                        .send(membership.task(&node, Task::Outcomes, body), &peer.flow),
+                        .send(Task::Outcomes.request(&node, body), &peer.flow),
                 );
             }
         }

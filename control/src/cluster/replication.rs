@@ -89,12 +89,7 @@ pub(super) async fn spread(node: Arc<Node>, mut queue: mpsc::UnboundedReceiver<(
         );
         let everywhere = async {
             let position = met(&node, last?, lease).await?.to_string();
-            let ask = |peer: &Peer| {
-                peer.ask(
-                    &node,
-                    membership.task(&node, Task::CatchUp, position.clone()),
-                )
-            };
+            let ask = |peer: &Peer| peer.ask(&node, Task::CatchUp.request(&node, position.clone()));
             Some(join_all(peers.iter().map(ask)).await)
         };
         if !peers.is_empty() && timeout(lease, everywhere).await.is_err() {

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_signalling::{Message, RequestType, mime};
-use mbcast_sip::{Incoming, Method};
+use mbcast_sip::{Error, Incoming, Method, Response};
 use tokio::time::{Instant, timeout};
 
+use super::hop::pass_on;
 use super::{bridge, lease_of, unavailable};
 use crate::id::Id;
 use crate::mbms::share_announced_as;
@@ -44,7 +45,7 @@ fn spread_usage(node: &Node, request: &Incoming, contents: &Contents) {
         && let Ok(caller) = contents.caller(node)
     {
         for peer in membership.peers() {
-            let onward = membership.pass_on(request, contents, &caller);
+            let onward = pass_on(node, request, contents, &caller);
             drop(node.endpoint.send(onward, &peer.flow));
         }
     }
@@ -131,10 +132,13 @@ pub(crate) async fn bring_to_owner(
             return None;
         }
         if let Some(peer) = holder.and_then(|id| membership.peer(id)) {
-            let onward = membership.pass_on(&request, contents, &caller);
+            let onward = pass_on(node, &request, contents, &caller);
             let sent = bridge::send(node, onward.with_header(SHARE_HEADER, share), &peer.flow);
             let answer = tokio::select! {
-                answer = sent => answer.ok(),
+                answer = sent => match answer {
+                    Err(Error::TooLarge) => Some((Response::new(513), None)),
+                    answer => answer.ok(),
+                },
                 () = peer.gone.cancelled() => None,
                 () = node.stop.cancelled() => None,
                 () = request.cancelled() => return None,

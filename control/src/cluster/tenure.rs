@@ -15,9 +15,9 @@ use crate::{fd, mbms, store};
 
 /// How often the shares are looked at while nothing changes, and what failed is tried again.
 const REVIEW: Duration = Duration::from_millis(200);
-/// This many of the newest communications are read before a share is served, so that retries are
-/// recognised. The others follow in pages.
-const NEWEST: usize = 16;
+/// Finished communications that are read for a share, so that their senders' retries are recognised.
+const RECENT: u32 = 16;
+/// The oldest page of communications is resumed before a share is served, and the others after.
 const PAGE: usize = 256;
 /// Shares move for balance only when nodes and owners have stayed the same for this many leases,
 /// in which the sessions that the last move ended are opened again.
@@ -131,24 +131,31 @@ async fn take(
     synchronise(node).await?;
     let bearers = node.store.bearers(share).await?;
     node.update(|state, _| state.set_owned(share, true));
-    let unfinished = node.store.unfinished(node.clock.now()).await?.into_iter();
+    // What this node has just accepted for the share's owner is then found in storage.
+    node.settle().await?;
+    let recent = RECENT * node.config.shares as u32;
+    let unfinished = node
+        .store
+        .unfinished(node.clock.now(), recent)
+        .await?
+        .into_iter();
     let serials: Vec<_> = unfinished
         .filter(|(_, key)| share_of(key, node.config.shares) == share)
         .map(|(serial, _)| serial)
         .collect();
     // One that is on disk but not applied yet must not be restored: it would then be started twice.
     node.settle().await?;
-    let (older, newest) = serials.split_at(serials.len().saturating_sub(NEWEST));
-    resume(node, newest).await?;
+    let (oldest, later) = serials.split_at(serials.len().min(PAGE));
+    resume(node, oldest).await?;
     mbms::open(node, share, bearers);
     membership
         .serving
         .send_modify(|serving| *serving = serving.with(share, true));
     tracing::info!(share, unfinished = serials.len(), "serving a share");
     fd::resume(node, share);
-    let (owner, older) = (node.clone(), older.to_vec());
+    let (owner, later) = (node.clone(), later.to_vec());
     node.spawn(async move {
-        for page in older.chunks(PAGE) {
+        for page in later.chunks(PAGE) {
             while owner.serves(share) && resume(&owner, page).await.is_err() {
                 sleep(REVIEW).await;
             }

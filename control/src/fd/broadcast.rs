@@ -289,12 +289,13 @@ impl Transfer {
         held: Option<Arc<Announcing>>,
     ) {
         let node = self.node.clone();
-        let share = node.read(|state| {
-            let entry = state.ledger.get(serial);
-            entry.map_or(0, |entry| {
-                state.share_of_communication(&entry.communication)
-            })
-        });
+        let share = |state: &State| {
+            Some(state.share_of_communication(&state.ledger.get(serial)?.communication))
+        };
+        // The share has moved meanwhile, and its new owner offers the file for download by HTTP.
+        let Some(share) = node.read(share) else {
+            return;
+        };
         self.belong_to(serial, share);
         self.note(false);
         if let Some(first) = held {

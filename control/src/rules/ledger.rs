@@ -73,6 +73,7 @@ impl Stored {
 }
 
 /// What changed without a request to acknowledge. It is stored lazily: losing it only repeats a delivery.
+#[derive(Clone)]
 pub(crate) enum Progress {
     /// Who is still to be reached; `None` for nobody.
     Pending(Serial, Option<Vec<u8>>),
@@ -218,6 +219,18 @@ impl Ledger {
             }
         }
         progress
+    }
+
+    /// Takes back progress that could not be stored, for the communications that are still held.
+    pub(crate) fn handle_unstored(&mut self, progress: Vec<Progress>) {
+        for step in progress {
+            let (Progress::Pending(serial, _) | Progress::Forwarded(serial, ..)) = step;
+            match step {
+                _ if !self.entries.contains_key(&serial) => {}
+                Progress::Pending(..) => _ = self.dirty.insert(serial),
+                Progress::Forwarded(..) => self.forwarded.push(step),
+            }
+        }
     }
 
     pub(crate) fn trim(&mut self) {

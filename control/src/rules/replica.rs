@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use mbcast_signalling::Subject;
-use mbcast_sip::{Flow, Headers, Transport};
+use mbcast_sip::{Flow, Headers};
 use serde::{Deserialize, Serialize};
 
 use super::affiliation::Published;
@@ -83,9 +83,8 @@ impl Replica {
     /// The way to a device that another node serves, and that node if it leads through it.
     pub(super) fn reach(&self, device: DeviceId, home: &Home) -> (Option<Flow>, Option<NodeId>) {
         let Some(peer) = self.peers.get(&home.node) else {
-            // Nothing ties datagrams to the node that has gone, but perhaps a NAT.
-            let flow = (home.transport == Transport::Udp).then(|| Flow::udp(home.address));
-            return (flow, None);
+            // Over UDP too: the device, or its NAT, knows only the node that has gone.
+            return (None, None);
         };
         let mut headers = self.credentials.clone();
         headers.push(DEVICE_HEADER, device);

@@ -15,6 +15,9 @@ pub(crate) use write::{progress_statement, statements};
 use crate::clock::Time;
 use crate::rules::{Kind, State, Urgency};
 
+/// Communications read at a start although they are finished, so that a sender's retry is recognised.
+const RECENT: u32 = 256;
+
 /// A message costs the same three statements whatever the size of its group: its recipients are
 /// one column, and those still to be reached are one bitmap, in a row of its own as it changes.
 const MIGRATIONS: &[&str] = &["
@@ -76,7 +79,7 @@ impl Store {
         let changes = state.reconcile();
         self.database.write(statements(&changes)).await?;
         state.apply(now, changes);
-        for (serial, _) in self.unfinished(now).await? {
+        for (serial, _) in self.unfinished(now, RECENT).await? {
             if let Some(stored) = self.load(serial).await? {
                 state.resume(stored);
                 state.ledger.trim();

@@ -15,8 +15,6 @@ use crate::rules::{
     Communication, Disposition, Record, Report, Serial, Stored, Template, share_key,
 };
 
-/// Communications read at a start although they are finished, so that a sender's retry is recognised.
-const RECENT: u32 = 256;
 /// Hides the round trips to a database on another host.
 const LOADS_AT_ONCE: usize = 4;
 
@@ -59,9 +57,13 @@ impl Store {
             .collect()
     }
 
-    /// What a start has to load: whatever someone still waits for, and the latest of the rest.
+    /// What a start has to load: whatever someone still waits for, and the `recent` latest ones.
     /// Each comes with the key of its share, oldest first.
-    pub(crate) async fn unfinished(&self, now: Time) -> Result<Vec<(Serial, Id)>, StorageError> {
+    pub(crate) async fn unfinished(
+        &self,
+        now: Time,
+        recent: u32,
+    ) -> Result<Vec<(Serial, Id)>, StorageError> {
         let statement = Statement::new(
             "SELECT serial, group_id, sender, CASE WHEN group_id IS NULL THEN recipients ELSE '' END \
              FROM control_communications WHERE serial IN ( \
@@ -70,7 +72,7 @@ impl Store {
              UNION SELECT serial FROM (SELECT serial FROM control_communications ORDER BY serial DESC LIMIT $2) AS recent) \
              ORDER BY serial",
         );
-        let rows = self.database.query(statement.bind(now.0).bind(RECENT));
+        let rows = self.database.query(statement.bind(now.0).bind(recent));
         let keyed = |row: &Row| {
             let group = row.get::<Option<String>>(1)?.as_deref().map(Id::trusted);
             let sender = Id::trusted(&row.get::<String>(2)?);

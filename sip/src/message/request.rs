@@ -166,6 +166,11 @@ impl Request {
         }
     }
 
+    /// Whether an endpoint with these limits reads it, once it has its `Via` and `Content-Length`.
+    pub(crate) fn is_within(&self, limits: &Limits) -> bool {
+        self.size_hint() <= limits.max_message_bytes && self.headers.len() + 2 <= limits.max_headers
+    }
+
     /// Roughly the encoded size, for reserving room.
     pub(crate) fn size_hint(&self) -> usize {
         self.uri.len() + self.headers.wire_len() + self.body.len() + 192

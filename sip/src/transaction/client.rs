@@ -161,6 +161,8 @@ impl Clients {
         let branch = Branch::new(table.last_serial);
         let sent = if stack.stop.is_cancelled() {
             Err(Error::Closed)
+        } else if flow.beyond.is_some() && !request.is_within(&stack.limits) {
+            Err(Error::TooLarge)
         } else if !(stack.reserve).admits(
             &request,
             table.entries.len(),

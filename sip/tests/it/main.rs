@@ -4,6 +4,7 @@
 mod connections;
 mod dialogs;
 mod limits;
+mod onward;
 mod peer;
 mod proxies;
 mod udp;
