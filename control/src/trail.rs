@@ -65,6 +65,10 @@ pub(crate) fn refused(contents: &Contents, refusal: &Refusal) {
     note!(DEBUG, ids(), reason = refusal.reason(), "refused");
 }
 
+pub(crate) fn abandoned(ids: Option<Ids>, user: &str, reason: &str) {
+    note!(DEBUG, ids, user, reason, "abandoned");
+}
+
 /// The value of the field `conversation`, for a line about a stored communication.
 pub(crate) fn conversation(node: &Node, serial: Serial) -> Option<DisplayValue<Uuid>> {
     Some(display(ids(node, serial)?.conversation))

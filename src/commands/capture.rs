@@ -12,6 +12,7 @@ use http::Method;
 use serde_json::json;
 
 use crate::admin::AdminArgs;
+use crate::deployment::CaptureBounds;
 use crate::failure::Failure;
 use crate::progress::Bar;
 use crate::runtime;
@@ -75,8 +76,13 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
 
 async fn record(args: &Args, out: &mut dyn Write, written: &mut u64) -> Result<(), Failure> {
     let stop = runtime::stop_signal()?;
-    let bounds = json!({"seconds": args.duration.as_secs_f64(), "max-bytes": args.max_size});
-    let body = Some(("application/json", bounds.to_string()));
+    let bounds = CaptureBounds {
+        seconds: args.duration.as_secs_f64(),
+        max_bytes: args.max_size,
+    };
+    (bounds.check(["--duration", "--max-size"]))
+        .map_err(|(flag, problem)| Failure::usage(format!("{flag} {problem}")))?;
+    let body = Some(("application/json", serde_json::to_string(&bounds)?));
     let admin = args.admin.connect()?;
     let answer = admin.open(Method::POST, &["api", "v1", "capture"], &[], body);
     let mut chunks = std::pin::pin!(answer.await?.into_data_stream().take_until(stop));

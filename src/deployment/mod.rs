@@ -12,7 +12,7 @@ mod server;
 pub(crate) mod shared_state;
 
 pub(crate) use addresses::Addresses;
-pub(crate) use admin::watch_bmsc;
+pub(crate) use admin::{CaptureBounds, watch_bmsc};
 pub(crate) use base::Base;
 pub(crate) use broadcast::{reachable, start_bmsc};
 pub(crate) use server::Deployment;

@@ -226,8 +226,8 @@ async fn the_capture_command_writes_a_private_file_and_replaces_none() {
 
     site.fails(2, &["capture", "a.pcap"]);
     assert_eq!(std::fs::read(site.path("a.pcap")).unwrap(), pcap);
-    let refusal = site.fails(1, &["capture", "b.pcap", "--duration", "1h"]);
-    assert!(refusal.contains("at most 600") && !site.path("b.pcap").exists());
+    let refusal = site.fails(2, &["capture", "b.pcap", "--duration", "1h"]);
+    assert!(refusal.contains("--duration must be") && !site.path("b.pcap").exists());
 }
 
 #[test]

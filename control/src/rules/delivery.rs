@@ -269,7 +269,7 @@ impl State {
             Outcome::Delivered => self.metrics.unicast_deliveries.inc(),
             // Another of the user's devices may yet take it.
             _ if slot.unanswered > 0 => return,
-            Outcome::Refused => self.metrics.abandoned("refused"),
+            Outcome::Refused => self.give_up(serial, &user, "refused"),
             Outcome::Failed | Outcome::Busy => {
                 self.set_stage(now, serial, index, &user, Stage::Waiting);
                 self.rest_all(&user);
@@ -294,7 +294,7 @@ impl State {
     ) {
         let (serial, user) = (communication.serial, &communication.recipients[index]);
         if now >= communication.expires {
-            self.metrics.abandoned("expired");
+            self.give_up(serial, user, "expired");
             return self.set_stage(now, serial, index, user, Stage::Done);
         }
         // A partner system gets one copy for all its users, and does their delivering.
@@ -384,10 +384,21 @@ impl State {
         let limit = self.config.limits.waiting_messages as usize;
         let resting = &mut self.mailbox(user).resting;
         resting.insert(serial);
-        if resting.len() > limit {
-            resting.pop_first();
-            self.metrics.abandoned("too_many_waiting");
+        if resting.len() > limit
+            && let Some(oldest) = resting.pop_first()
+        {
+            self.give_up(oldest, user, "too_many_waiting");
         }
+    }
+
+    fn give_up(&self, serial: Serial, user: &Id, reason: &'static str) -> u64 {
+        let entry = self.ledger.get(serial);
+        crate::trail::abandoned(
+            entry.and_then(|entry| entry.communication.ids),
+            user,
+            reason,
+        );
+        self.metrics.abandoned(reason)
     }
 
     fn rest_all(&mut self, user: &Id) {
@@ -457,7 +468,7 @@ impl State {
                 .filter(|&index| entry.slots[index].stage == Stage::Waiting);
             match waiting {
                 Some(index) if self.has_left(user, &communication) => {
-                    self.metrics.abandoned("not_a_member");
+                    self.give_up(serial, user, "not_a_member");
                     self.set_stage(now, serial, index, user, Stage::Done);
                 }
                 Some(index) => self.send(now, &communication, index, None),

@@ -116,6 +116,9 @@ impl Stage {
                 config.download_dir = Some(out.join(actor.name()));
                 (config.auto_read, config.auto_accept, config.overwrite) = (true, true, true);
                 config.max_file_bytes = u64::MAX;
+            } else if args.console {
+                // It too gets the files that are sent from the console.
+                config.download_dir = Some(scratch.join(actor.name()));
             }
             let (client, mut own) = (Client::connect(config).await)
                 .with_context(|| format!("{} cannot log on", actor.name()))?;

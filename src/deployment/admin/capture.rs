@@ -14,7 +14,7 @@ use axum::response::IntoResponse;
 use bytes::Bytes;
 use http::{StatusCode, header};
 use mbcast_net::{Capture, Directions};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::mpsc;
 
@@ -28,11 +28,25 @@ const QUEUE: usize = 16;
 /// How soon after reaching its size a capture ends.
 const POLL: Duration = Duration::from_millis(50);
 
-#[derive(Deserialize)]
+/// When a capture ends.
+#[derive(Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-struct Bounds {
-    seconds: f64,
-    max_bytes: u64,
+pub(crate) struct Bounds {
+    pub(crate) seconds: f64,
+    pub(crate) max_bytes: u64,
+}
+
+impl Bounds {
+    /// A fault comes with the one of `names`, for the time and the size, that it is about.
+    pub(crate) fn check<'a>(&self, names: [&'a str; 2]) -> Result<(), (&'a str, &'static str)> {
+        if self.seconds <= 0.0 || self.seconds > MAX_SECONDS {
+            Err((names[0], "must be more than 0 and at most 600 seconds"))
+        } else if !SIZES.contains(&self.max_bytes) {
+            Err((names[1], "must be from 1 kB to 1 GB"))
+        } else {
+            Ok(())
+        }
+    }
 }
 
 impl Default for Bounds {
@@ -66,13 +80,10 @@ pub(super) async fn record(
     body: Result<Json<Value>, JsonRejection>,
 ) -> Result<impl IntoResponse, Refusal> {
     let Json(body) = body.map_err(|fault| Refusal::new(fault.status(), fault.body_text()))?;
-    let Bounds { seconds, max_bytes } = serde_path_to_error::deserialize(body)?;
-    if seconds <= 0.0 || seconds > MAX_SECONDS {
-        let problem = format!("must be more than 0 and at most {MAX_SECONDS}");
-        return Err(Refusal::of_field("seconds", problem));
-    } else if !SIZES.contains(&max_bytes) {
-        return Err(Refusal::of_field("max-bytes", "must be from 1 kB to 1 GB"));
-    }
+    let bounds: Bounds = serde_path_to_error::deserialize(body)?;
+    (bounds.check(["seconds", "max-bytes"]))
+        .map_err(|(field, problem)| Refusal::of_field(field, problem))?;
+    let Bounds { seconds, max_bytes } = bounds;
     let (sender, mut chunks) = mpsc::channel(QUEUE);
     let capture = (shared.tap).start_within(Pipe(sender.clone()), Directions::Both, max_bytes);
     let capture = capture.map_err(|error| match error.kind() {

@@ -28,6 +28,7 @@ use prometheus_client::registry::Registry;
 use super::Base;
 use crate::failure::Failure;
 use access::{Holder, VIEWER};
+pub(crate) use capture::Bounds as CaptureBounds;
 use fresh::Fresh;
 use health::Health;
 use refusal::Refusal;

@@ -90,7 +90,7 @@ def send_tests(page: Page) -> None:
     file.write_bytes(os.urandom(300_000))
     page.get_by_label("File", exact=True).set_input_files(file)
     fill(page, {"To": CREW}, "Send")
-    expect(row(page, file.name)).to_contain_text(re.compile(r"Sent.*4 of 5[1-9]\d% broadcast"))
+    expect(row(page, file.name)).to_contain_text(re.compile(r"Sent.*5 of 5[1-9]\d% broadcast"))
     shoot(page, "files")
 
 
