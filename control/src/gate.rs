@@ -77,7 +77,7 @@ pub(crate) fn check_rate(
     let holder = (contents.credentials.token.as_ref()).map(|(user, _)| user.clone());
     let user = holder.or_else(|| Some(contents.caller(node).ok()?.user));
     if user.is_none_or(|user| node.gate.requests.admits(&user, Instant::now()))
-        || contents.is_urgent(node)
+        || (*request.method() == Method::Message && contents.is_urgent(node))
     {
         return Ok(());
     }

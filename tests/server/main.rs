@@ -1,6 +1,7 @@
 //! The `mbcast` binary as an operator meets it.
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod backup;
 mod command_line;
 mod configuration;
