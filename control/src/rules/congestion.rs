@@ -19,6 +19,8 @@ pub(super) struct Load {
     reserved: (usize, usize),
     pub(super) queue: VecDeque<Serial>,
     senders: HashMap<Id, Sender>,
+    /// The second in which stalled devices were last looked for.
+    swept: u64,
 }
 
 #[derive(Default)]
@@ -39,6 +41,12 @@ impl State {
     ) -> Result<bool, Refusal> {
         if urgency != Urgency::Normal {
             return Ok(false);
+        }
+        if self.load.active >= self.config.congestion.deliveries && self.load.swept != now.seconds()
+        {
+            self.load.swept = now.seconds();
+            self.rest_stalled(now);
+            self.drain_queue(now);
         }
         let load = &mut self.load;
         let sender = load.senders.entry(user.clone()).or_default();

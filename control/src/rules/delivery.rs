@@ -401,6 +401,22 @@ impl State {
         self.metrics.abandoned(reason)
     }
 
+    /// Stops counting as load what is due to stalled devices. A new message for one does that too,
+    /// but a congested server takes no new messages.
+    pub(super) fn rest_stalled(&mut self, now: Time) {
+        let mut users = Vec::new();
+        for (user, mailbox) in &mut self.mailboxes {
+            if mailbox.unanswered >= WINDOW
+                && now - mailbox.moved > STALL
+                && !mailbox.due.is_empty()
+            {
+                mailbox.stalled = true;
+                users.push(user.clone());
+            }
+        }
+        users.iter().for_each(|user| self.rest_all(user));
+    }
+
     fn rest_all(&mut self, user: &Id) {
         let due = std::mem::take(&mut self.mailbox(user).due);
         self.load.active -= due.len();

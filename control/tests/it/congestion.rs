@@ -117,3 +117,18 @@ async fn a_stalled_device_is_sent_only_a_window_and_delays_nobody() {
         assert_eq!(text_of(&stalled.receive().await), n.to_string());
     }
 }
+
+#[tokio::test]
+async fn a_stalled_device_does_not_keep_the_server_congested() {
+    // A full window, and two more that are due.
+    let site = Site::start(|config| config.congestion.deliveries = 34).await;
+    let [a, _stalled] = site.crew(["a", "b"]).await;
+    for _ in 0..35 {
+        while a.sds(&group_text("unanswered")).await != (202, 0) {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+    }
+    // That room came before any of those deliveries had timed out.
+    site.until(|status| !status.sip.faults.contains_key("timeout"))
+        .await;
+}
