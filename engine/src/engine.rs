@@ -1,11 +1,12 @@
 //! Starting and stopping the shards.
 
 use std::fmt;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mbcast_net::{ClientAuth, Tap, Tls};
 use parking_lot::Mutex;
@@ -127,6 +128,10 @@ impl EngineBuilder {
     }
 }
 
+/// The kernel tears down a dead process's ring in the background, and until then the ring's accept
+/// holds the port. A server that is restarted at once waits this long for it.
+const RING_TEARDOWN: Duration = Duration::from_secs(2);
+
 fn listen(
     first: SocketAddr,
     shard: usize,
@@ -143,7 +148,14 @@ fn listen(
         port => port.checked_add(shard as u16).unwrap_or(0),
     };
     let wanted = SocketAddr::new(first.ip(), port);
-    let (socket, address) = sys::listen(wanted)
+    let (start, mut outcome) = (Instant::now(), sys::listen(wanted));
+    while matches!(&outcome, Err(error) if error.kind() == ErrorKind::AddrInUse)
+        && start.elapsed() < RING_TEARDOWN
+    {
+        thread::sleep(Duration::from_millis(10));
+        outcome = sys::listen(wanted);
+    }
+    let (socket, address) = outcome
         .or_else(|error| match shard {
             0 => Err(error),
             _ => sys::listen(SocketAddr::new(first.ip(), 0)).inspect(|(_, used)| {
