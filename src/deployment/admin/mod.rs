@@ -86,6 +86,9 @@ pub(super) async fn start(
         SystemTime::now(),
     );
     metrics::register(&mut registry, &health, started);
+    if let Some(cluster) = &base.cluster {
+        cluster.register_metrics(&mut registry);
+    }
     let shared = Shared {
         verifier: base.verifier.clone(),
         cluster: base.cluster.clone(),

@@ -24,7 +24,7 @@ def metrics(node: Node) -> list[str]:
 
 a, b = start("a"), start("b")
 until("both to be ready", lambda: is_ready(a) and is_ready(b))
-assert "mbcast_cluster_nodes 2" in metrics(b)
+until("both to be counted", lambda: "mbcast_cluster_nodes 2" in metrics(b))
 
 with browser() as page:
     page.goto(f"{a.addresses['admin']}/#/nodes")
