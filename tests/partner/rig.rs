@@ -200,7 +200,10 @@ impl System {
         std::fs::create_dir_all(self.folder.path().join("data")).unwrap();
         self.launch(settings.clone(), "owner", &["--free-ports"])
             .await;
-        self.shows("/mcdata/bearers/0/active", true).await;
+        // Elsewhere the status needs credentials, and a share that is not yet taken may go to either.
+        if self.lab {
+            self.shows("/mcdata/bearers/0/active", true).await;
+        }
         self.launch(settings, "data", &[]).await;
     }
 
@@ -239,12 +242,17 @@ impl System {
         Tls::from_pem(Some(&own), Some(&other.authority.certificate())).unwrap()
     }
 
+    /// The status of the groups' owner, with the content store that clients and partners use.
     pub(crate) async fn status(&self) -> Value {
-        let url = format!(
-            "{}/api/v1/status",
-            self.running[0].address("admin").trim_end_matches('/')
-        );
-        serde_json::from_slice(&get(&url, None).await.1).unwrap()
+        let of = async |server: &Server| -> Value {
+            let admin = server.address("admin").trim_end_matches('/');
+            serde_json::from_slice(&get(&format!("{admin}/api/v1/status"), None).await.1).unwrap()
+        };
+        let mut status = of(&self.running[0]).await;
+        if let [_, .., last] = &self.running[..] {
+            status["content-store"] = of(last).await["content-store"].take();
+        }
+        status
     }
 
     /// Waits until the status has `value` at the JSON pointer `path`.
