@@ -58,8 +58,8 @@ impl Metrics {
             .inc();
     }
 
-    pub(crate) fn abandoned(&self, reason: &'static str) -> u64 {
-        self.abandoned.get_or_create(&[("reason", reason)]).inc()
+    pub(crate) fn abandoned(&self, reason: &'static str) {
+        self.abandoned.get_or_create(&[("reason", reason)]).inc();
     }
 
     /// Counts a failure that the server works around.

@@ -9,6 +9,7 @@ mod pipe;
 mod planning;
 mod policy;
 mod progress;
+mod setup;
 mod termination;
 
 use std::collections::{HashMap, VecDeque};

@@ -2,10 +2,12 @@
 //! IP relays (TS 23.282 5.11; TS 24.282 20; TS 24.582 13). The group form is our own.
 
 mod config;
+mod invitation;
 mod member;
 mod open;
 mod pool;
 mod run;
+mod tunnel;
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;

@@ -8,7 +8,7 @@ use mbcast_mb2::{BearerState, DownReason, GcsAs};
 use mbcast_signalling::{Ecgi, MbmsUsage};
 
 use super::held::Held;
-use super::routing::Session;
+use super::session::Session;
 use super::zone::{Up, Zone, cancellation};
 use super::{BearerStatus, MbmsConfig};
 use crate::clock::Time;

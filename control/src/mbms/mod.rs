@@ -7,6 +7,7 @@ mod dormancy;
 mod held;
 mod offers;
 mod routing;
+mod session;
 mod source;
 mod station;
 mod zone;
@@ -23,7 +24,7 @@ use serde::Serialize;
 
 pub use config::MbmsConfig;
 use held::Held;
-use routing::Session;
+use session::Session;
 pub(crate) use source::{Ciphered, Source};
 use station::Station;
 pub(crate) use station::share_announced_as;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use mbcast_signalling::{Body, Info, PocSettings};
 use mbcast_sip::{Incoming, Request, Response};
 
-use super::{Contents, alias_turn, body_of, client_name};
+use super::contents::client_name;
+use super::{Contents, alias_turn, body_of};
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::rules::{Credentials, DeviceId, Logon, Origin, State};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use mbcast_signalling::Ids;
 
 use super::communication::{bitmap, is_set};
-use super::reports::Round;
+use super::forwarding::Round;
 use super::{Communication, Report, Serial};
 
 /// What idle entries may weigh. Older ones are read back from storage when they are needed.

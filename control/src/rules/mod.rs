@@ -5,6 +5,7 @@
 //! request changes nothing, an acknowledged one is on disk, and a restart applies the same records
 //! again. What has to be sent comes out as [`Effect`]s.
 
+mod acceptance;
 mod admission;
 mod affiliation;
 mod aliases;
@@ -14,11 +15,16 @@ mod communication;
 mod congestion;
 mod crossing;
 mod delivery;
+mod disposition;
 mod emergency;
+mod forwarding;
 mod ledger;
 mod logon;
+mod mailbox;
+mod notice;
 mod partner_alerts;
 mod partners;
+mod recall;
 mod reconcile;
 mod registry;
 mod replica;
@@ -28,27 +34,30 @@ mod shares;
 mod simulation;
 mod storing;
 mod template;
+mod urgency;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use mbcast_signalling::Service;
 
-pub(crate) use admission::{Admission, Carrier, Content, Proposal};
+pub(crate) use acceptance::Content;
+pub(crate) use admission::{Admission, Carrier, Proposal};
 pub(crate) use audience::Audience;
 pub(crate) use change::{Announcing, Change, Record, Start};
 pub(crate) use communication::{Communication, Kind, Serial};
 pub(crate) use congestion::claims_urgency;
 pub(crate) use delivery::{Outcome, Ticket};
-pub(crate) use emergency::Marks;
-pub use emergency::Urgency;
+pub(crate) use disposition::Disposition;
 pub(crate) use ledger::{Progress, Stored};
 pub(crate) use logon::{Caller, Credentials, Logon};
 pub(crate) use registry::{DeviceId, Origin, Place, Target};
 pub(crate) use replica::{Bulletin, DEVICE_HEADER, MAX_NODES, NodeId};
-pub(crate) use reports::{Disposition, Report};
+pub(crate) use reports::Report;
 pub(crate) use shares::{MAX_SHARES, Share, Shares, share_key, share_of};
 pub(crate) use template::Template;
+pub(crate) use urgency::Marks;
+pub use urgency::Urgency;
 
 use crate::Config;
 use crate::clock::Time;
@@ -142,7 +151,7 @@ pub(crate) struct State {
     urgencies: HashMap<Id, Urgency>,
     /// Outstanding alerts, by group and then by user.
     alerts: HashMap<Id, BTreeMap<Id, emergency::Alert>>,
-    mailboxes: HashMap<Id, delivery::Mailbox>,
+    mailboxes: HashMap<Id, mailbox::Mailbox>,
     load: congestion::Load,
     timers: BTreeSet<(Time, Timer)>,
     effects: Vec<Effect>,

@@ -1,117 +1,17 @@
-//! Dispositions and download reports: counted once, then forwarded singly or together (TS 24.282 12.2).
+//! Dispositions and download reports: each is matched to its communication and counted once (TS 24.282 12.2).
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mbcast_signalling::{
-    Aggregate, FdDisposition, Format, Ids, Info, Message, OutcomeList, Part, SdsDisposition, Tally,
-    Warning, mime,
-};
-use serde::Serialize;
+use mbcast_signalling::{Format, Ids, Message, Warning};
 
+use super::disposition::is_final;
+use super::forwarding::Window;
 use super::ledger::{Entry, Stage};
-use super::{
-    Change, Communication, Effect, Event, Kind, Outcome, Serial, State, Template, Ticket, Timer,
-};
+use super::{Change, Communication, Disposition, Effect, Event, Kind, Serial, State, Timer};
 use crate::clock::Time;
 use crate::id::Id;
 use crate::refusal::{Refusal, require};
-
-/// Notifications in one MESSAGE, which keeps it within a UDP datagram.
-const PARTS_PER_MESSAGE: usize = 200;
-/// Notifications sent to one sender before any is answered.
-const BATCH: usize = 2000;
-
-/// What a recipient reports. The numbers are bits of a set, and are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-#[repr(u8)]
-pub(crate) enum Disposition {
-    Delivered = 1,
-    Read = 2,
-    DeliveredAndRead = 3,
-    Prevented = 4,
-    Accepted = 8,
-    Rejected = 16,
-    Deferred = 32,
-    Completed = 64,
-}
-
-impl Disposition {
-    const ALL: [Self; 8] = {
-        use Disposition::*;
-        [
-            Delivered,
-            Read,
-            DeliveredAndRead,
-            Prevented,
-            Accepted,
-            Rejected,
-            Deferred,
-            Completed,
-        ]
-    };
-
-    pub(crate) fn from_code(code: u8) -> Option<Self> {
-        Self::ALL
-            .into_iter()
-            .find(|&disposition| disposition as u8 == code)
-    }
-
-    /// `None` for UNDELIVERED, which is not a report but a request to send again.
-    pub(crate) fn of_sds(kind: SdsDisposition) -> Option<Self> {
-        match kind {
-            SdsDisposition::Delivered => Some(Self::Delivered),
-            SdsDisposition::Read => Some(Self::Read),
-            SdsDisposition::DeliveredAndRead => Some(Self::DeliveredAndRead),
-            SdsDisposition::Prevented => Some(Self::Prevented),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn of_file(kind: FdDisposition) -> Self {
-        match kind {
-            FdDisposition::Accepted => Self::Accepted,
-            FdDisposition::Completed => Self::Completed,
-            FdDisposition::Deferred => Self::Deferred,
-            _ => Self::Rejected,
-        }
-    }
-
-    pub(crate) fn is_in(self, set: u8) -> bool {
-        set & self as u8 == self as u8
-    }
-
-    fn count(self, user: &str, tally: &mut Tally) {
-        match self {
-            Self::Delivered => tally.record_sds(user, SdsDisposition::Delivered),
-            Self::Read => tally.record_sds(user, SdsDisposition::Read),
-            Self::DeliveredAndRead => tally.record_sds(user, SdsDisposition::DeliveredAndRead),
-            Self::Prevented => tally.record_sds(user, SdsDisposition::Prevented),
-            Self::Accepted => tally.record_fd(user, FdDisposition::Accepted),
-            Self::Rejected => tally.record_fd(user, FdDisposition::Rejected),
-            Self::Deferred => tally.record_fd(user, FdDisposition::Deferred),
-            Self::Completed => tally.record_fd(user, FdDisposition::Completed),
-        };
-    }
-
-    /// Tables 7.4.2.1.9A-1 and 7.5.2.1.7A-1 of TS 23.282, from each recipient's set of reports.
-    pub(crate) fn aggregate(
-        communication: &Communication,
-        sets: impl Iterator<Item = u8>,
-    ) -> Option<Aggregate> {
-        let mut tally = Tally::default();
-        for (user, set) in communication.recipients.iter().zip(sets) {
-            let reported = Self::ALL
-                .into_iter()
-                .filter(|disposition| disposition.is_in(set));
-            reported.for_each(|disposition| disposition.count(user, &mut tally));
-        }
-        let mut aggregate = tally.aggregate(communication.ids?);
-        aggregate.recipients = Some(communication.present as u32);
-        Some(aggregate)
-    }
-}
 
 fn names_another(notification: &[u8], user: &str) -> bool {
     let named = match Message::decode(notification) {
@@ -120,14 +20,6 @@ fn names_another(notification: &[u8], user: &str) -> bool {
         _ => None,
     };
     named.is_some_and(|named| named != user)
-}
-
-/// Whether a recipient has nothing more to report.
-fn is_final(set: u8) -> bool {
-    use Disposition::*;
-    [Read, Prevented, Rejected, Completed]
-        .iter()
-        .any(|last| last.is_in(set))
 }
 
 #[derive(Clone, Debug)]
@@ -144,43 +36,6 @@ pub(crate) struct Report {
     pub(crate) part: Option<Bytes>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Window {
-    #[default]
-    Unopened,
-    /// TDC1 runs.
-    Open(Time),
-    /// Reports now leave as they come.
-    Closed,
-}
-
-/// Reports that are aggregated together.
-#[derive(Default)]
-pub(super) struct Round {
-    window: Window,
-    /// Present recipients who have had their say in this round.
-    heard: usize,
-    untold: Vec<Report>,
-    /// Whether the next batch carries the aggregate.
-    summarise: bool,
-    batch: Option<Batch>,
-    attempt: u8,
-}
-
-/// The first `reports` of a round's untold ones, on their way to the sender.
-struct Batch {
-    reports: usize,
-    /// For each MESSAGE, the devices that may yet take it; 0 once one has.
-    unanswered: Vec<usize>,
-    messages_left: usize,
-}
-
-impl Round {
-    pub(super) fn is_idle(&self) -> bool {
-        self.batch.is_none() && !matches!(self.window, Window::Open(_))
-    }
-}
-
 impl Entry {
     /// Whether each of `users` has reported at least once.
     pub(crate) fn have_answered(&self, users: &[Id]) -> bool {
@@ -192,7 +47,7 @@ impl Entry {
         self.rounds[0].heard >= users.len() && users.iter().all(answered)
     }
 
-    fn awaited(&self) -> usize {
+    pub(super) fn awaited(&self) -> usize {
         self.communication.present - self.excused.len()
     }
 
@@ -212,10 +67,6 @@ impl Entry {
             .iter()
             .filter(|slot| disposition.is_in(slot.reported))
             .count()
-    }
-
-    pub(super) fn has_untold_reports(&self) -> bool {
-        self.rounds.iter().any(|round| !round.untold.is_empty())
     }
 
     /// Counts a report, and returns its recipient's place unless it is a repeat.
@@ -249,52 +100,6 @@ impl Entry {
                 self.restore_delivered(index);
             }
         }
-    }
-
-    /// The bodies that carry `reports` to the sender (12.2.3).
-    fn messages(&self, reports: &[Report], summarise: bool) -> Vec<Arc<Template>> {
-        let communication = &self.communication;
-        let summary = (communication.aggregate && summarise)
-            .then(|| self.summary())
-            .flatten();
-        let chunks = reports.chunks(if communication.aggregate {
-            PARTS_PER_MESSAGE
-        } else {
-            1
-        });
-        let last = chunks.len() - 1;
-        let message = |(index, chunk): (usize, &[Report])| {
-            let mut info = Info::default();
-            info.calling_group = communication.group.as_ref().map(Id::to_string);
-            if let [only] = chunk {
-                info.calling_user = Some(only.user.to_string());
-            }
-            let parts = chunk
-                .iter()
-                .filter_map(|report| Some(Part::new(mime::SIGNALLING, report.part.clone()?)));
-            Arc::new(Template::new(
-                info,
-                parts.chain(summary.clone().filter(|_| index == last)),
-            ))
-        };
-        chunks.enumerate().map(message).collect()
-    }
-
-    /// The aggregate, with partial lists where full ones would outgrow a MESSAGE.
-    fn summary(&self) -> Option<Part> {
-        let mut aggregate = Disposition::aggregate(
-            &self.communication,
-            self.slots.iter().map(|slot| slot.reported),
-        )?;
-        aggregate.recipients = Some(self.awaited() as u32);
-        aggregate.read_list.truncate(PARTS_PER_MESSAGE / 2);
-        aggregate.delivered_list.truncate(PARTS_PER_MESSAGE / 2);
-        if let Some(OutcomeList::Successful(list) | OutcomeList::Unsuccessful(list)) =
-            &mut aggregate.outcome_list
-        {
-            list.truncate(PARTS_PER_MESSAGE);
-        }
-        Some(Part::of(&aggregate))
     }
 }
 
@@ -432,134 +237,6 @@ impl State {
         let complete = [entry.all_answered(), entry.all_finished()];
         for round in (0..2).filter(|&round| complete[round]) {
             self.close_round(serial, round);
-        }
-    }
-
-    pub(super) fn close_round(&mut self, serial: Serial, number: usize) {
-        let Some(entry) = self.ledger.get_mut(serial) else {
-            return;
-        };
-        let round = &mut entry.rounds[number];
-        if let Window::Open(closes) = round.window {
-            self.timers
-                .remove(&(closes, Timer::Aggregate(serial, number)));
-            round.window = Window::Closed;
-        }
-        round.summarise |= !round.untold.is_empty();
-        self.forward_reports(serial);
-    }
-
-    /// Sends the sender what each closed round has for them, one batch at a time.
-    pub(super) fn forward_reports(&mut self, serial: Serial) {
-        for number in 0..2 {
-            let Some(entry) = self.ledger.get_mut(serial) else {
-                return;
-            };
-            let round = &entry.rounds[number];
-            let sender = entry.communication.sender.clone();
-            let resting = self
-                .mailboxes
-                .get(&sender)
-                .is_some_and(|mailbox| mailbox.rests(serial));
-            if round.window != Window::Closed
-                || round.batch.is_some()
-                || round.untold.is_empty()
-                || resting
-            {
-                continue;
-            }
-            let targets: Vec<_> = self
-                .registry
-                .of_user(&sender)
-                .filter_map(|device| device.target())
-                .collect();
-            let partner = self.directory.partner_of(&sender);
-            if targets.is_empty() && partner.is_none() {
-                return self.rest(serial, &sender);
-            }
-            let reports = round.untold.len().min(BATCH);
-            let messages = entry.messages(
-                &round.untold[..reports],
-                round.summarise && reports == round.untold.len(),
-            );
-            let round = &mut entry.rounds[number];
-            round.attempt = round.attempt.wrapping_add(1);
-            round.batch = Some(Batch {
-                reports,
-                unanswered: vec![targets.len().max(1); messages.len()],
-                messages_left: messages.len(),
-            });
-            for (message, template) in (0..).zip(messages) {
-                let service = entry.communication.kind.service();
-                let ticket = Ticket::Reports {
-                    serial,
-                    round: number as u8,
-                    attempt: round.attempt,
-                    message,
-                };
-                self.effects
-                    .extend(targets.iter().map(|target| Effect::Send {
-                        target: target.clone(),
-                        service,
-                        template: template.clone(),
-                        ticket: Some(ticket),
-                    }));
-                self.effects.extend(partner.map(|partner| Effect::Cross {
-                    partner,
-                    user: sender.clone(),
-                    service,
-                    template,
-                    ticket,
-                }));
-            }
-        }
-    }
-
-    pub(super) fn handle_reports_answer(
-        &mut self,
-        now: Time,
-        serial: Serial,
-        number: usize,
-        (attempt, message): (u8, usize),
-        outcome: Outcome,
-    ) {
-        let Some(entry) = self.ledger.get_mut(serial) else {
-            return;
-        };
-        let round = &mut entry.rounds[number];
-        let Some(batch) = round.batch.as_mut().filter(|_| round.attempt == attempt) else {
-            return;
-        };
-        let Some(unanswered) = batch.unanswered.get_mut(message).filter(|left| **left > 0) else {
-            return;
-        };
-        *unanswered = if outcome == Outcome::Delivered {
-            0
-        } else {
-            *unanswered - 1
-        };
-        if *unanswered > 0 {
-            return;
-        }
-        if matches!(outcome, Outcome::Failed | Outcome::Busy) {
-            round.batch = None;
-            let sender = entry.communication.sender.clone();
-            return self.retry(now, serial, &sender, outcome);
-        }
-        batch.messages_left -= 1;
-        if batch.messages_left == 0 {
-            let through = round
-                .untold
-                .drain(..batch.reports)
-                .next_back()
-                .map(|report| report.number);
-            round.batch = None;
-            if round.untold.is_empty() {
-                (round.untold, round.summarise) = (Vec::new(), false);
-            }
-            self.ledger
-                .note_forwarded(serial, number, through.unwrap_or_default());
-            self.forward_reports(serial);
         }
     }
 }

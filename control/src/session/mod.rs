@@ -1,7 +1,9 @@
 //! Communications over the media plane: a SIP dialog and an MSRP leg for each device, joined by
 //! one of the engine's relays (TS 24.282 9.2.3, 9.2.4, 10.2.5; TS 24.582 6).
 
+mod entitlement;
 mod file;
+mod flight;
 mod invitation;
 mod keys;
 mod member;
@@ -10,6 +12,7 @@ mod priority;
 mod release;
 mod run;
 mod sds;
+mod spool;
 mod trunk;
 
 use std::collections::{BTreeMap, HashMap};
@@ -20,6 +23,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc};
 
+pub(crate) use flight::slow_transfer;
 pub(crate) use invitation::{RINGING, keep_refreshing, leaves_refreshing};
 pub(crate) use member::{
     MIN_SESSION_SECONDS, SESSION_SECONDS, check_session_timer, session_seconds,
@@ -27,7 +31,6 @@ pub(crate) use member::{
 pub(crate) use open::invite;
 pub(crate) use priority::{check_resource_priority, prioritise};
 use run::Input;
-pub(crate) use sds::slow_transfer;
 
 use crate::id::Id;
 use crate::node::Node;

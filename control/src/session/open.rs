@@ -12,10 +12,10 @@ use mbcast_signalling::{
 use mbcast_sip::{Incoming, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-use super::file::Spool;
 use super::keys::Keys;
 use super::run::{Input, Session};
 use super::sds::Messages;
+use super::spool::Spool;
 use super::{SessionStatus, priority};
 use crate::mbms::{Ciphered, Source};
 use crate::node::Node;

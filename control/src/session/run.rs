@@ -13,11 +13,13 @@ use mbcast_sip::{Dialog, Incoming, Method, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::Inbox;
-use super::file::{self, Spool};
+use super::file;
+use super::flight::Step;
 use super::keys::Keys;
 use super::member::Member;
 use super::release::{Deadline, Release};
-use super::sds::{Messages, Step};
+use super::sds::Messages;
+use super::spool::Spool;
 use super::trunk::Trunks;
 use crate::id::Id;
 use crate::mbms::Mapping;
