@@ -71,6 +71,20 @@ async fn a_node_frozen_in_a_transaction_is_invalid_before_it_is_replaced_and_wri
 }
 
 #[tokio::test]
+async fn a_restart_between_two_beats_fails_no_later_change() {
+    let site = Site::new().await;
+    let (database, line) = site.connect_by_line().await;
+    let node = join(&database, "one", PATIENCE).await;
+    // Lets the looks that joining set off come to an end, so that the connections die idle.
+    tokio::time::sleep(SHORT / 2).await;
+    line.set(State::Down);
+    assert_eq!(ids(&database).await, Err(StorageError::Unavailable));
+    line.set(State::Up);
+    eventually(async || ids(&database).await.is_ok()).await;
+    assert_eq!(node.drain("none").await, Ok(false));
+}
+
+#[tokio::test]
 async fn an_outage_longer_than_a_lease_moves_nothing() {
     let site = Site::new().await;
     let (first, second) = (site.connect_by_line().await, site.connect_by_line().await);

@@ -3,6 +3,7 @@
 mod listener;
 mod script;
 mod server;
+mod session;
 mod values;
 mod writer;
 
@@ -15,8 +16,8 @@ use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use server::Session;
 pub(crate) use server::{Server, failure};
+pub use session::Session;
 pub(crate) use values::{push_literal, to_row};
 pub(crate) use writer::Writer;
 
@@ -150,7 +151,7 @@ impl Postgres {
             postgres.server.admit()?;
             let idle = postgres.idle.lock().pop();
             let mut session = idle.unwrap_or_else(|| Session::new(postgres.server.clone()));
-            let rows = session.read(&statement, READ_PATIENCE).await;
+            let rows = session.run(&statement, READ_PATIENCE).await;
             postgres.idle.lock().push(session);
             rows
         });

@@ -1,13 +1,12 @@
 //! Connections to the server, and noticing when it is away.
 
 use std::io;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use sqlx::postgres::PgConnectOptions;
-use sqlx::{ConnectOptions, Connection, Executor, PgConnection};
+use sqlx::{ConnectOptions, Executor, PgConnection};
 
 use super::values;
 use crate::{Row, Statement, StorageError};
@@ -99,65 +98,6 @@ impl Server {
             _ => {}
         }
         outcome.map_err(|_| StorageError::Unavailable)
-    }
-}
-
-/// A connection of one's own to a shared database, made anew whenever it is lost.
-///
-/// Each statement is a transaction by itself, and passes no fence.
-#[derive(Debug)]
-pub struct Session {
-    server: Arc<Server>,
-    connection: Option<PgConnection>,
-}
-
-impl Session {
-    pub(crate) fn new(server: Arc<Server>) -> Self {
-        Self {
-            server,
-            connection: None,
-        }
-    }
-
-    /// Runs a statement once, and gives the rows that it returns. After
-    /// [`StorageError::Unavailable`], as when `patience` runs out, it may have taken effect.
-    pub async fn run(
-        &mut self,
-        statement: &Statement,
-        patience: Duration,
-    ) -> Result<Vec<Row>, StorageError> {
-        // Taken out, so that a cancelled call leaves no connection in the middle of a statement.
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => self.server.connect().await?,
-        };
-        let rows = fetch(&mut connection, statement, patience).await;
-        if !rows.as_ref().is_err_and(is_lost) {
-            self.connection = Some(connection);
-        }
-        rows.map_err(failure)
-    }
-
-    /// Runs a query, and again if the connection had died while it was idle.
-    pub(super) async fn read(
-        &mut self,
-        statement: &Statement,
-        patience: Duration,
-    ) -> Result<Vec<Row>, StorageError> {
-        let (was_idle, began) = (self.connection.is_some(), Instant::now());
-        match self.run(statement, patience).await {
-            Err(_) if was_idle && self.connection.is_none() && began.elapsed() < patience => {
-                self.run(statement, patience).await
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Says goodbye to the server.
-    pub async fn close(self) {
-        if let Some(connection) = self.connection {
-            let _ = within(PAUSE, connection.close()).await;
-        }
     }
 }
 

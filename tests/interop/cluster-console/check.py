@@ -40,7 +40,10 @@ with browser() as page:
     shell("pg_control", "start")
     until("both to be ready again", lambda: is_ready(a) and is_ready(b))
 
-    assert request("POST", f"{a.addresses['admin']}/api/v1/nodes/node-c/drain").status == 404
+    # An attempt to connect that began during the outage may still fail, and cause a brief refusal.
+    stranger = f"{a.addresses['admin']}/api/v1/nodes/node-c/drain"
+    answer = until("a write to be made", lambda: (status := request("POST", stranger).status) != 503 and status)
+    assert answer == 404, answer
     press(rows.filter(has_text="node-b"), "Drain")
     fill(page, {}, "Drain")
     assert b.process.wait(PATIENCE) == 0
