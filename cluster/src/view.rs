@@ -66,7 +66,7 @@ impl View {
     }
 
     /// Every lease that is held, and its holder.
-    pub fn leases(&self) -> impl Iterator<Item = (&str, NodeId)> {
+    pub(crate) fn leases(&self) -> impl Iterator<Item = (&str, NodeId)> {
         self.leases.iter().map(|(name, id)| (name.as_str(), *id))
     }
 }

@@ -84,16 +84,6 @@ impl Feed {
         }
     }
 
-    /// Asks the database now, and gives a page of what there is. If that is nothing, every entry
-    /// committed before the call has been read.
-    pub async fn catch_up(&mut self) -> Result<Vec<Entry>, StorageError> {
-        self.asking = None;
-        match self.bell {
-            Some(_) => self.read().await,
-            None => Ok(Vec::new()),
-        }
-    }
-
     async fn read(&mut self) -> Result<Vec<Entry>, StorageError> {
         self.due = Instant::now();
         let asking = self.asking.get_or_insert_with(|| {

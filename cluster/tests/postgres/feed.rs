@@ -64,11 +64,12 @@ async fn a_failed_write_publishes_nothing_and_a_gap_is_an_error() {
         (kept.await, refused.await),
         (Ok(vec![0, 1]), Err(StorageError::Conflict))
     );
-    let entries = feed.catch_up().await.unwrap();
+    let entries = take(&mut feed, 1).await;
     assert_eq!((entries.len(), &entries[0].payload[..]), (1, &[1][..]));
     let trim = Statement::new("UPDATE storage_feed_head SET trimmed = 1");
-    database.write([trim]).await.unwrap();
-    assert_eq!(feed.catch_up().await, Ok(Vec::new()));
+    let later = Statement::publish("a", vec![3]);
+    database.write([trim, later]).await.unwrap();
+    assert_eq!(take(&mut feed, 1).await[0].payload, [3][..]);
     assert!(database.follow("a", 0).next().await.is_err());
 }
 

@@ -85,14 +85,7 @@ pub(crate) fn push_literal(sql: &mut String, value: &Value) {
             sql.push('\'');
         }
         Value::Bytes(Some(bytes)) => {
-            const DIGITS: &[u8; 16] = b"0123456789abcdef";
-            sql.reserve(2 * bytes.len() + 6);
-            sql.push_str("E'\\\\x");
-            for byte in bytes {
-                sql.push(DIGITS[usize::from(byte >> 4)].into());
-                sql.push(DIGITS[usize::from(byte & 15)].into());
-            }
-            sql.push('\'');
+            sql.extend(["E'\\\\x", &hex::encode(bytes), "'"]);
         }
         Value::Integer(None) | Value::Text(None) | Value::Bytes(None) => sql.push_str("NULL"),
     }
