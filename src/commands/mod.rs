@@ -55,10 +55,11 @@ pub(crate) enum Command {
 impl Command {
     /// What is logged without `--log`. The demo and the check tell their own story.
     pub(crate) fn log_level(&self) -> &'static str {
-        if matches!(self, Self::Demo(_) | Self::Check(_)) {
-            "warn"
-        } else {
-            "info"
+        match self {
+            Self::Demo(_) | Self::Check(_) => "warn",
+            // Not each step of the servers that a benchmark runs.
+            Self::Bench(_) => "warn,mbcast::commands=info",
+            _ => "info",
         }
     }
 

@@ -231,15 +231,14 @@ async fn the_capture_command_writes_a_private_file_and_replaces_none() {
 }
 
 #[test]
-fn the_benchmark_compares_watched_runs_with_others() {
-    let args = "bench console --bearers 3 --users 200 --rounds 1 --json";
+fn the_benchmark_watches_a_server_under_load() {
+    let args = "bench console --bearers 3 --users 200 --rounds 2 --json";
     let report = Site::empty().ok(&Vec::from_iter(args.split(' ')));
     let report: Value = serde_json::from_str(&report).unwrap();
-    let row = &report["tables"][0]["rows"][0];
-    let [alone, watched, ratio] =
-        ["unwatched", "watched", "ratio"].map(|key| row[key].as_f64().unwrap());
-    assert!(
-        alone > 0.0 && (ratio - watched / alone).abs() < 1e-9,
-        "{row}"
+    let (watched, scrape) = (
+        &report["tables"][0]["rows"][0],
+        &report["tables"][1]["rows"][0],
     );
+    assert!(watched["packets-per-s"].as_f64() > Some(0.0), "{report}");
+    assert!(scrape["bytes"].as_u64() > Some(1000), "{report}");
 }

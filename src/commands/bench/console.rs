@@ -1,16 +1,20 @@
 //! `mbcast bench console`
 
 use std::net::{Ipv4Addr, UdpSocket};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use http::Method;
 use mbcast_access::Scope;
 use mbcast_control::{Group, User};
-use mbcast_measure::{Load, Outcome, Receiver, Report, Rig, Table};
+use mbcast_engine::Engine;
+use mbcast_measure::{Load, Receiver, Report, Rig, Table};
 use mbcast_net::{Dialer, Tap, Tls};
 use tokio::task::block_in_place;
+use tokio::time::MissedTickBehavior;
 
+use super::dip::{Cost, Dip};
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::deployment::Deployment;
@@ -21,8 +25,10 @@ use crate::progress::Bar;
 /// The bearers that each message of the load goes to, as in `bench fanout`.
 const FAN_OUT: usize = 100;
 const GROUP_SIZE: usize = 100;
-/// The console's period, and the length of one run.
+/// The console's period.
 const PERIOD: Duration = Duration::from_secs(1);
+/// The time over which packets are counted. Six fit a period, with room for slow answers.
+const SLICE: Duration = Duration::from_millis(125);
 const BEARER_RATE: u32 = 8000;
 const PATIENCE: Duration = Duration::from_secs(300);
 
@@ -48,9 +54,10 @@ const ASKED: &[(&str, Query)] = &[
 
 /// What an open console and a scrape each second cost the fan-out
 ///
-/// A whole server runs here, with TLS and tokens. The saturating load of `bench fanout` goes through
-/// its data plane in runs of one second, of which every other one is watched. The watcher makes the
-/// console's requests; no browser runs.
+/// A whole server runs here, with TLS and tokens, under the saturating load of `bench fanout`. Once
+/// a second a watcher makes the console's requests; no browser runs. The packets sent meanwhile are
+/// compared with those just before and after, so that a drift of the machine cancels out. The same
+/// is reckoned for a moment when nobody watches, which shows the method's own error.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  mbcast bench console --bearers 10000 --users 100000")]
 pub(crate) struct Args {
@@ -60,8 +67,8 @@ pub(crate) struct Args {
     /// Users in the directory, in groups of 100
     #[arg(long, default_value_t = 10_000)]
     users: u32,
-    /// Pairs of runs, one watched and one not
-    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
+    /// Times to watch, one a second
+    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u16).range(2..))]
     rounds: u16,
     #[command(flatten)]
     output: super::Output,
@@ -77,11 +84,10 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let report = crate::runtime::block_on(async {
         let _bar = Bar::busy("measuring");
         let deployment = Deployment::start(config, Tap::default()).await?;
-        let (load, mut receiver) = (Load::new(FAN_OUT, PERIOD), Receiver::local(true)?);
+        let (load, receiver) = (Load::new(FAN_OUT, PERIOD), Receiver::local(true)?);
         let engine = deployment.services.engine.clone();
         let rig = block_in_place(|| Rig::on(engine, &load, receiver.address()))?;
-        let run = || block_in_place(|| rig.run(&load, &mut receiver));
-        let report = measure(&args, &deployment, run).await;
+        let report = measure(&args, &deployment, &rig, receiver).await;
         deployment.shutdown().await;
         report
     })?;
@@ -108,7 +114,8 @@ fn config(args: &Args) -> Config {
 async fn measure(
     args: &Args,
     deployment: &Deployment,
-    mut run: impl FnMut() -> std::io::Result<Outcome>,
+    rig: &Rig,
+    mut receiver: Receiver,
 ) -> Result<Report, Failure> {
     let all_up = async {
         let bearers = || deployment.services.control.status().bearers;
@@ -117,28 +124,16 @@ async fn measure(
         }
     };
     (tokio::time::timeout(PATIENCE, all_up).await).context("the bearers did not all come up")?;
-    let admin = std::sync::Arc::new(connect(deployment)?);
+    let admin = Arc::new(connect(deployment)?);
     ask(&admin, WATCHED).await?;
-    run()?;
 
-    // Unwatched, then watched.
-    let mut outcomes: [Vec<Outcome>; 2] = Default::default();
-    let mut answers = Vec::new();
-    for round in 0..usize::from(args.rounds) {
-        // Each goes first in turn, so that a drift of the machine favours neither.
-        for side in [round % 2, 1 - round % 2] {
-            let admin = admin.clone();
-            let watch = async move {
-                tokio::time::sleep(PERIOD / 10).await;
-                ask(&admin, WATCHED).await
-            };
-            let watcher = (side == 1).then(|| tokio::spawn(watch));
-            outcomes[side].push(run()?);
-            if let Some(watcher) = watcher {
-                answers.push(watcher.await??);
-            }
-        }
-    }
+    let engine = deployment.services.engine.clone();
+    let watcher = tokio::spawn(watch(admin.clone(), engine, args.rounds));
+    // The load begins a period before the watching, and outlasts it.
+    let load = Load::new(FAN_OUT, PERIOD * (u32::from(args.rounds) + 2));
+    let outcome = block_in_place(|| rig.run(&load, &mut receiver))?;
+    let outlasted = watcher.is_finished();
+    let rounds = watcher.await??;
     let mut asked = Vec::new();
     for _ in 0..args.rounds {
         asked.push(ask(&admin, ASKED).await?);
@@ -146,16 +141,22 @@ async fn measure(
 
     let mut report = Report::new("console");
     report.note(format!(
-        "{} users and {} idle bearers; the load fans out to {FAN_OUT} more. The watcher's own CPU counts too.",
-        args.users, args.bearers
+        "{} users and {} idle bearers; the load fans out to {FAN_OUT} more. The sink counted {:.0} packets/s, and lost {:.2}%.",
+        args.users, args.bearers, outcome.packets_per_second(), 100.0 * outcome.loss
     ));
-    report.table(throughput(&outcomes));
+    if !outlasted {
+        report.note(
+            "The load ended before the watching: this host is too busy for the ratios to hold.",
+        );
+    }
+    report.table(throughput(&rounds));
     let columns = [
         ("request", "request"),
         ("bytes", "bytes"),
         ("ms", "median ms"),
     ];
     let mut table = Table::new("Answers", &columns);
+    let answers = Vec::from_iter(rounds.into_iter().map(|round| round.answers));
     add_answers(&mut table, WATCHED, &answers);
     add_answers(&mut table, ASKED, &asked);
     report.table(table);
@@ -184,23 +185,47 @@ async fn ask(admin: &Admin, requests: &[(&str, Query)]) -> Result<Vec<(usize, Du
     Ok(answers)
 }
 
-fn throughput([alone, watched]: &[Vec<Outcome>; 2]) -> Table {
-    let columns = ["unit", "unwatched", "watched", "ratio", "q1", "q3"];
-    let title = "Fan-out: medians, and the median and quartiles of each pair's ratio";
-    let mut table = Table::new(title, &columns.map(|name| (name, name)));
-    for (unit, figure) in [
-        (
-            "packets/s",
-            Outcome::packets_per_second as fn(&Outcome) -> f64,
-        ),
-        ("packets/CPU s", Outcome::packets_per_cpu_second),
+/// What happened in one period.
+struct Round {
+    watched: Dip,
+    unwatched: Dip,
+    answers: Vec<(usize, Duration)>,
+}
+
+async fn watch(admin: Arc<Admin>, engine: Engine, rounds: u16) -> Result<Vec<Round>, Failure> {
+    let mut periods = tokio::time::interval_at((Instant::now() + PERIOD).into(), PERIOD);
+    periods.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (sent, mut done) = (|| engine.status().packets_sent, Vec::new());
+    for _ in 0..rounds {
+        periods.tick().await;
+        let (watched, answers) = Dip::during(sent, SLICE, ask(&admin, WATCHED)).await;
+        let (unwatched, ()) = Dip::during(sent, SLICE, async {}).await;
+        done.push(Round {
+            watched,
+            unwatched,
+            answers: answers?,
+        });
+    }
+    Ok(done)
+}
+
+fn throughput(rounds: &[Round]) -> Table {
+    let columns = [
+        ("case", "once a second"),
+        ("packets-per-s", "packets/s around it"),
+        ("ratio", "ratio"),
+        ("error", "± at 95%"),
+    ];
+    let mut table = Table::new("Fan-out, against that with nothing beside it", &columns);
+    let watched = Vec::from_iter(rounds.iter().map(|round| round.watched));
+    let unwatched = Vec::from_iter(rounds.iter().map(|round| round.unwatched));
+    for (case, dips) in [
+        ("a scrape and the console", watched),
+        ("nothing", unwatched),
     ] {
-        let ratios =
-            (alone.iter().zip(watched)).map(|(alone, watched)| figure(watched) / figure(alone));
-        let [q1, ratio, q3] = quartiles(ratios);
-        let [alone, watched] = [alone, watched].map(|runs| quartiles(runs.iter().map(figure))[1]);
-        let figures = [alone, watched, ratio, q1, q3].map(Into::into);
-        table.row([unit.into()].into_iter().chain(figures));
+        let cost = Cost::of(&dips, PERIOD);
+        let figures = [cost.rate, cost.ratio, cost.error].map(Into::into);
+        table.row([case.into()].into_iter().chain(figures));
     }
     table
 }
@@ -218,14 +243,14 @@ fn add_answers(table: &mut Table, requests: &[(&str, Query)], rounds: &[Vec<(usi
         table.row([
             request.into(),
             rounds[0][index].0.into(),
-            quartiles(times)[1].into(),
+            median(times).into(),
         ]);
     }
 }
 
 /// Of at least one figure.
-fn quartiles(figures: impl Iterator<Item = f64>) -> [f64; 3] {
+fn median(figures: impl Iterator<Item = f64>) -> f64 {
     let mut figures = Vec::from_iter(figures);
     figures.sort_by(f64::total_cmp);
-    [1, 2, 3].map(|quarter| figures[figures.len() * quarter / 4])
+    figures[figures.len() / 2]
 }

@@ -2,6 +2,7 @@
 
 mod console;
 mod delivery;
+mod dip;
 mod fanout;
 mod fec;
 mod file;
