@@ -36,6 +36,15 @@ wait_for() {
     done
 }
 
+# own_network: runs the check again in a network that has only a loopback, as its root. Install first.
+own_network() {
+    if [ -z "${OWN_NETWORK:-}" ]; then
+        OWN_NETWORK=1 unshare --map-root-user --net "$0"
+        exit
+    fi
+    ip link set lo up
+}
+
 port_open() {
     (exec 3<>"/dev/tcp/127.0.0.1/$1")
 }

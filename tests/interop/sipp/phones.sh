@@ -5,11 +5,7 @@
 . "$ROOT/tests/interop/lib.sh"
 need_apt sip-tester kamailio tshark iproute2
 # A network of its own, where no privilege is needed to capture.
-if [ -z "${OWN_NETWORK:-}" ]; then
-    OWN_NETWORK=1 unshare --user --map-root-user --net "$0"
-    exit
-fi
-ip link set lo up
+own_network
 
 SCENARIOS=$ROOT/tests/interop/sipp
 RUN=0
