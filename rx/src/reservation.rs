@@ -47,10 +47,10 @@ impl Shortfall {
         match self {
             Self::Unreachable => "unreachable",
             Self::Refused(_) => "refused",
-            Self::BearerLost => "bearer-lost",
+            Self::BearerLost => "bearer_lost",
             Self::Released => "released",
             Self::Aborted(_) => "aborted",
-            Self::NotTaken => "not-taken",
+            Self::NotTaken => "not_taken",
         }
     }
 }

@@ -48,7 +48,7 @@ impl Tally {
             ReservationState::Pending => "pending",
             ReservationState::Granted => "granted",
             ReservationState::Unchanged(_) => "unchanged",
-            ReservationState::DefaultPriority(_) => "default-priority",
+            ReservationState::DefaultPriority(_) => "default_priority",
         };
         self.states
             .get_or_create(&[("state", label)])
@@ -90,7 +90,7 @@ impl Tally {
             pending: count("pending"),
             granted: count("granted"),
             unchanged: count("unchanged"),
-            default_priority: count("default-priority"),
+            default_priority: count("default_priority"),
             last_shortfall: self
                 .last_shortfall
                 .lock()

@@ -16,14 +16,12 @@ pub(super) struct Metrics {
 }
 
 impl Metrics {
-    /// Counts a refused operation by the words of its result mask.
+    /// Counts a refused operation once for each reason that its result mask names.
     pub(super) fn refused(&self, result: impl ToString) {
-        let reason = result
-            .to_string()
-            .to_lowercase()
-            .replace(',', "")
-            .replace(' ', "-");
-        self.refusals.get_or_create(&[("reason", reason)]).inc();
+        for words in result.to_string().split(", ") {
+            let reason = words.to_lowercase().replace(' ', "_");
+            self.refusals.get_or_create(&[("reason", reason)]).inc();
+        }
     }
 
     pub(super) fn bearer_ended(&self, reason: &'static str) {

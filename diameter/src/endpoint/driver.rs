@@ -125,7 +125,7 @@ impl Driver {
                         Ok(_) => {}
                         Err(RequestError::Timeout) => self.shared.metrics.error("timeout"),
                         Err(RequestError::Closed) => self.shared.metrics.error("closed"),
-                        Err(_) => self.shared.metrics.error("malformed-answer"),
+                        Err(_) => self.shared.metrics.error("malformed_answer"),
                     }
                     if let Some(reply) = self.replies.remove(&id) {
                         // The caller may have stopped waiting.
@@ -133,7 +133,7 @@ impl Driver {
                     }
                 }
                 PeerEvent::Rejected(violation) => self.shared.metrics.refused(&violation),
-                PeerEvent::StrayAnswer => self.shared.metrics.error("stray-answer"),
+                PeerEvent::StrayAnswer => self.shared.metrics.error("stray_answer"),
                 PeerEvent::Closed(reason) => return Some(reason),
             }
         }

@@ -28,12 +28,12 @@ impl Metrics {
     pub(super) fn refused(&self, violation: &Violation) {
         tracing::debug!(%violation, "Diameter request refused");
         self.error(match violation.result() {
-            ResultCode::AUTHORIZATION_REJECTED => "not-authorised",
+            ResultCode::AUTHORIZATION_REJECTED => "not_authorised",
             ResultCode::UNABLE_TO_DELIVER | ResultCode::REALM_NOT_SERVED => "misrouted",
-            ResultCode::UNKNOWN_SESSION_ID => "unknown-session",
+            ResultCode::UNKNOWN_SESSION_ID => "unknown_session",
             ResultCode::TOO_BUSY | ResultCode::RESOURCES_EXCEEDED => "busy",
             ResultCode::UNABLE_TO_COMPLY => "unable",
-            _ => "malformed-request",
+            _ => "malformed_request",
         });
     }
 

@@ -79,7 +79,7 @@ impl Endpoint {
         self.0.tasks.spawn(async move {
             while let Some(incoming) = shared.stop.run_until_cancelled(listener.accept()).await {
                 if incoming.is_over_limit() {
-                    shared.metrics.closed("too-many-connections");
+                    shared.metrics.closed("too_many_connections");
                     continue;
                 }
                 shared

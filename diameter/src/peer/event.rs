@@ -85,11 +85,11 @@ impl CloseReason {
     pub const fn label(&self) -> &'static str {
         match self {
             Self::Disconnected => "disconnected",
-            Self::PeerDisconnected(_) => "peer-disconnected",
+            Self::PeerDisconnected(_) => "peer_disconnected",
             Self::Transport(_) => "transport",
             Self::Silent => "silent",
             Self::Framing(_) => "framing",
-            Self::NotAccepted(_) => "not-accepted",
+            Self::NotAccepted(_) => "not_accepted",
             Self::Refused(_) => "refused",
         }
     }

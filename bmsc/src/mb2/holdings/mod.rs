@@ -155,7 +155,7 @@ impl Holdings {
                 .iter()
                 .filter(|tmgi| !asked.refresh.contains(tmgi))
             {
-                self.release(tmgi, "not-stored");
+                self.release(tmgi, "not_stored");
             }
         }
         for (asked, given) in request.bearers.iter().zip(&answer.bearers) {
@@ -164,10 +164,10 @@ impl Holdings {
                 .filter(|_| asked.action == BearerAction::Start);
             match (started, given.tmgi, given.flow) {
                 (Some(_), Some(tmgi), _) if asked.tmgi.is_none() => {
-                    self.release(tmgi, "not-stored")
+                    self.release(tmgi, "not_stored")
                 }
                 (Some(_), Some(tmgi), Some(flow)) => {
-                    self.end_bearer(tmgi, flow, "not-stored");
+                    self.end_bearer(tmgi, flow, "not_stored");
                 }
                 _ => {}
             }

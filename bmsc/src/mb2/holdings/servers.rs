@@ -107,7 +107,7 @@ impl Holdings {
                 "a GCS AS has restarted; releasing what it held"
             );
             for tmgi in self.tmgis_of(host) {
-                self.release(tmgi, "server-restarted");
+                self.release(tmgi, "server_restarted");
             }
         }
     }

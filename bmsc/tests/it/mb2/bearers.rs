@@ -102,7 +102,7 @@ async fn one_server_cannot_touch_anothers_tmgi() {
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry).unwrap();
     assert!(
-        text.contains("bmsc_mb2_refusals_total{reason=\"not-authorised\"} 4"),
+        text.contains("bmsc_mb2_refusals_total{reason=\"not_authorised\"} 4"),
         "{text}"
     );
 }
