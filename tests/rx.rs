@@ -37,10 +37,7 @@ struct Pcrf {
 
 impl Pcrf {
     fn start(result: ResultCode) -> Self {
-        let rx = Application {
-            vendor: base::VENDOR_3GPP,
-            id: 16_777_236,
-        };
+        let rx = Application::new(base::VENDOR_3GPP, 16_777_236);
         let (endpoint, mut requests) = Endpoint::new(Node::new(
             Identity::new("pcrf", "example"),
             rx,

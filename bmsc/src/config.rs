@@ -5,6 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Downlink, Faults, Mb2Config, RadioConfig, XmbConfig, downlink};
 
+/// Settings that cannot work. It displays as a line for each, which names its key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
 /// Settings of the BM-SC.
 #[derive(Debug, Clone, Deserialize, Serialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
@@ -49,8 +54,8 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Checks the settings as a start does. The error has a line `key: why` for each fault.
-    pub fn validate(&self, lab: bool) -> Result<(), String> {
+    /// Checks the settings as a start does.
+    pub fn validate(&self, lab: bool) -> Result<(), ConfigError> {
         // RFC 791: every IPv4 host takes this much.
         const SMALLEST_MTU: u16 = 576;
         let mut faults = Vec::new();
@@ -70,15 +75,15 @@ impl Config {
         }
         match faults.is_empty() {
             true => Ok(()),
-            false => Err(faults.join("\n")),
+            false => Err(ConfigError(faults.join("\n"))),
         }
     }
 
     /// Turns on a fault given as `NAME` or `NAME=VALUE`.
-    pub fn misbehave(&mut self, fault: &str) -> Result<(), String> {
+    pub fn misbehave(&mut self, fault: &str) -> Result<(), ConfigError> {
         let (name, value) = fault
             .split_once('=')
             .map_or((fault, None), |(name, value)| (name, Some(value)));
-        self.faults.set(name, value)
+        self.faults.set(name, value).map_err(ConfigError)
     }
 }

@@ -62,7 +62,7 @@ pub struct Faults {
 
 impl Faults {
     /// Sets the fault with this key. Without a value, a switch goes on and a percentage is 100.
-    pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<(), String> {
+    pub(crate) fn set(&mut self, name: &str, value: Option<&str>) -> Result<(), String> {
         use serde_json::Value;
         let mut table = serde_json::to_value(&*self).map_err(|error| error.to_string())?;
         let Some(setting) = table.get_mut(name) else {

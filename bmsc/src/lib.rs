@@ -26,7 +26,7 @@ mod server;
 mod station;
 mod xmb;
 
-pub use config::Config;
+pub use config::{Config, ConfigError};
 pub use downlink::{Downlink, DownlinkError};
 pub use faults::Faults;
 pub use mb2::{AreaConfig, Mb2BearerStatus, Mb2Config, Mb2Peer, Mb2Status, RadioConfig};

@@ -120,7 +120,9 @@ impl Builder {
             tls,
             ..
         } = self;
-        config.validate(lab).map_err(StartError::Config)?;
+        config
+            .validate(lab)
+            .map_err(|error| StartError::Config(error.to_string()))?;
         if config.faults != Faults::default() {
             tracing::warn!("the BM-SC has been told to misbehave");
         }

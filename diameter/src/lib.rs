@@ -18,17 +18,19 @@
 //! ```
 
 pub mod base;
+mod check;
 mod codec;
 mod endpoint;
 mod node;
 mod peer;
 mod timers;
 
+pub use check::{ConfigCheck, ConfigError};
 pub use codec::{
     Attribute, Avp, Avps, Definition, Dictionary, FramingError, Group, Header, Message, Refusal,
     ResultCode, Value, Violation,
 };
-pub use endpoint::{Connection, Endpoint, Incoming, LinkState, Target};
+pub use endpoint::{Connection, Endpoint, Incoming, LinkState, Target, TargetError};
 pub use node::{Application, Identity, Node};
 pub use peer::{Capabilities, CloseReason, Peer, PeerEvent, RequestError, RequestId};
 pub use timers::Timers;

@@ -11,6 +11,7 @@ const MAX_NAME_LEN: usize = 255;
 
 /// The name of a node and the realm it belongs to.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Identity {
     /// Its Origin-Host.
     pub host: String,
@@ -45,18 +46,7 @@ impl Identity {
         ))
     }
 
-    /// Names each setting, given by key and value, that cannot be a Diameter host or realm.
-    pub fn name_faults<'a>(
-        settings: impl IntoIterator<Item = (&'a str, Option<&'a String>)>,
-    ) -> Vec<String> {
-        let fault = |(key, name): (&str, Option<&String>)| {
-            let name = name.filter(|name| !Self::is_name(name))?;
-            Some(format!("{key}: {name:?} is not a Diameter host or realm"))
-        };
-        settings.into_iter().filter_map(fault).collect()
-    }
-
-    fn is_name(name: &str) -> bool {
+    pub(crate) fn is_name(name: &str) -> bool {
         (1..=MAX_NAME_LEN).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic())
     }
 }
@@ -69,11 +59,19 @@ impl fmt::Display for Identity {
 
 /// A vendor's authorisation application.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Application {
     /// The vendor that defines it.
     pub vendor: u32,
     /// Its application id.
     pub id: u32,
+}
+
+impl Application {
+    /// The application `id` of `vendor`.
+    pub const fn new(vendor: u32, id: u32) -> Self {
+        Self { vendor, id }
+    }
 }
 
 /// This end of every connection: its name, its application and its patience.

@@ -1,5 +1,6 @@
 //! How patient a node is.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -35,18 +36,8 @@ impl Default for Timers {
 }
 
 impl Timers {
-    /// Names each timer that is out of range. A node would use the nearest value in range.
-    pub fn faults(&self) -> Vec<String> {
-        let timers = [
-            ("watchdog", self.watchdog),
-            ("request-timeout", self.request_timeout),
-            ("max-redial", self.max_redial),
-        ];
-        (timers.into_iter())
-            .filter(|(_, value)| !(SHORTEST..=LONGEST).contains(value))
-            .map(|(name, _)| format!("timers.{name}: must be from 10ms to 1day"))
-            .collect()
-    }
+    /// What each timer may be.
+    pub const RANGE: RangeInclusive<Duration> = SHORTEST..=LONGEST;
 
     pub(crate) fn clamped(self) -> Self {
         Self {

@@ -25,6 +25,7 @@ pub use gcs::{
     ActiveBearer, BearerSpec, BearerState, DownReason, GcsAs, GcsBuilder, GcsConfig, GcsStatus,
     Holding,
 };
+pub use mbcast_diameter::{ConfigError, Timers};
 pub use user_plane::{
     Checksum, IPV4_UDP_HEADER_LEN, IPV6_UDP_HEADER_LEN, IpPacket, PacketError, UdpFlow, UdpPacket,
 };

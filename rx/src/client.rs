@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_diameter::{
-    Avps, Endpoint, Identity, Incoming, LinkState, Message, Node, ResultCode, Target, Violation,
+    Avps, ConfigError, Endpoint, Identity, Incoming, LinkState, Message, Node, ResultCode, Target,
+    Violation,
 };
 use mbcast_net::Dialer;
 use parking_lot::Mutex;
@@ -46,13 +47,14 @@ pub struct RxClient {
 impl RxClient {
     /// Starts on the current tokio runtime, without waiting for the PCRF. Fails only as
     /// [`RxConfig::validate`] does.
-    pub fn start(config: RxConfig, dialer: Dialer) -> Result<Self, String> {
+    pub fn start(config: RxConfig, dialer: Dialer) -> Result<Self, ConfigError> {
         config.validate()?;
+        let target = Target::parse(&config.peer, config.tls).expect("the address was validated");
         let identity = Identity::new(&config.origin_host, &config.origin_realm);
         let node = Node::new(identity, APPLICATION, config.timers).supporting(VENDOR_ETSI);
         let (endpoint, requests) = Endpoint::new(node);
         let shared = Arc::new(Shared {
-            link: endpoint.dial(dialer, Target::parse(&config.peer, config.tls)?),
+            link: endpoint.dial(dialer, target),
             config,
             endpoint,
             sessions: Mutex::default(),

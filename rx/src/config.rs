@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use mbcast_diameter::{Identity, Target, Timers};
+use mbcast_diameter::{ConfigCheck, ConfigError, Timers};
 use serde::{Deserialize, Serialize};
 
 /// The settings of an [`RxClient`](crate::RxClient).
+// The peer's keys are fields here, as in MB2's `GcsConfig`: a flattened struct would keep serde from
+// refusing an unknown key by its line, and from listing the known ones.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
 #[non_exhaustive]
@@ -54,24 +56,16 @@ impl Default for RxConfig {
 }
 
 impl RxConfig {
-    /// Names every setting that cannot work, each on a line as `key: why`.
-    pub fn validate(&self) -> Result<(), String> {
-        let mut faults = Identity::name_faults([
-            ("origin-host", Some(&self.origin_host)),
-            ("origin-realm", Some(&self.origin_realm)),
-            ("destination-host", self.destination_host.as_ref()),
-            ("destination-realm", self.destination_realm.as_ref()),
-        ]);
-        faults.extend(self.timers.faults());
-        if let Err(why) = Target::parse(&self.peer, self.tls) {
-            faults.push(format!("peer: {why}"));
-        }
-        if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&self.retry) {
-            faults.push("retry: must be from 10ms to 1day".into());
-        }
-        match faults.is_empty() {
-            true => Ok(()),
-            false => Err(faults.join("\n")),
-        }
+    /// Finds every setting that cannot work.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        ConfigCheck::default()
+            .target("peer", &self.peer)
+            .name("origin-host", &*self.origin_host)
+            .name("origin-realm", &*self.origin_realm)
+            .name("destination-host", self.destination_host.as_deref())
+            .name("destination-realm", self.destination_realm.as_deref())
+            .duration("retry", self.retry, Timers::RANGE)
+            .timers(&self.timers)
+            .finish()
     }
 }

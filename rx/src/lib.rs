@@ -30,6 +30,7 @@ mod tally;
 
 pub use client::RxClient;
 pub use config::RxConfig;
+pub use mbcast_diameter::{ConfigError, Timers};
 pub use reservation::{Reservation, ReservationState, Shortfall};
 pub use resources::{MediaKind, Priority, Protocol, Resources};
 pub use tally::RxStatus;

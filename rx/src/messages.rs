@@ -9,10 +9,7 @@ use mbcast_diameter::{Application, Avps, Message, ResultCode, Violation};
 use crate::resources::Flow;
 use crate::{Resources, RxConfig};
 
-pub(crate) const APPLICATION: Application = Application {
-    vendor: V,
-    id: 16_777_236,
-};
+pub(crate) const APPLICATION: Application = Application::new(V, 16_777_236);
 /// Reservation-Priority is ETSI's, so the capabilities exchange must name ETSI (table 5.4.0.1).
 pub(crate) const VENDOR_ETSI: u32 = 13_019;
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use mbcast_diameter::{Identity, Timers};
+use mbcast_diameter::{ConfigCheck, Timers};
 use mbcast_mb2::control_plane::Lifetime;
 use serde::{Deserialize, Serialize};
 
@@ -64,69 +64,67 @@ impl Default for Mb2Config {
 impl Mb2Config {
     /// Every setting that cannot work, as `key: why`.
     pub(crate) fn faults(&self, lab: bool) -> Vec<String> {
-        let mut faults = Identity::name_faults([
-            ("origin-host", Some(&self.origin_host)),
-            ("origin-realm", Some(&self.origin_realm)),
-        ]);
-        let ([first, last], user_plane) = (self.user_plane_ports, self.user_plane_address);
-        let problems = [
-            (
-                lab && !self.listen.ip().is_loopback(),
-                "listen: lab mode listens only on loopback",
-            ),
-            (
-                lab && user_plane.is_some_and(|ip| !ip.is_loopback()),
-                "user-plane-address: lab mode listens only on loopback",
-            ),
-            (
-                first == 0 || first > last,
-                "user-plane-ports: must be a first and a last port",
-            ),
-            (
-                user_plane.is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()),
-                "user-plane-address: it is told to servers, so it must be one address of this host",
-            ),
-            (
-                !(Duration::from_secs(1)..=Lifetime::MAX).contains(&self.tmgi_lifetime),
-                "tmgi-lifetime: must be from 1s to 19days",
-            ),
-            (
-                !(Duration::from_millis(10)..=Lifetime::MAX).contains(&self.heartbeat),
-                "heartbeat: must be from 10ms to 19days",
-            ),
-            (
-                self.max_tmgis > MAX_TMGIS,
-                "max-tmgis: must be at most 20000",
-            ),
-        ];
-        let found = problems.into_iter().filter(|(found, _)| *found);
-        faults.extend(found.map(|(_, problem)| problem.to_owned()));
-        for (index, peer) in self.peers.iter().enumerate() {
-            let found = self.peer_faults(peer, &self.peers[..index]);
-            faults.extend(found.iter().map(|fault| format!("peers[{index}].{fault}")));
+        let mut check = ConfigCheck::default();
+        let lifetimes = |least| least..=Lifetime::MAX;
+        check
+            .name("origin-host", &*self.origin_host)
+            .name("origin-realm", &*self.origin_realm)
+            .duration(
+                "tmgi-lifetime",
+                self.tmgi_lifetime,
+                lifetimes(Duration::from_secs(1)),
+            )
+            .duration(
+                "heartbeat",
+                self.heartbeat,
+                lifetimes(*Timers::RANGE.start()),
+            )
+            .timers(&self.timers);
+        for (key, ip) in [
+            ("listen", Some(self.listen.ip())),
+            ("user-plane-address", self.user_plane_address),
+        ] {
+            if lab && ip.is_some_and(|ip| !ip.is_loopback()) {
+                check.fault(key, "lab mode listens only on loopback");
+            }
         }
-        faults.extend(self.timers.faults());
-        faults
+        if (self.user_plane_address).is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()) {
+            let why = "it is told to servers, so it must be one address of this host";
+            check.fault("user-plane-address", why);
+        }
+        let [first, last] = self.user_plane_ports;
+        if first == 0 || first > last {
+            check.fault("user-plane-ports", "must be a first and a last port");
+        }
+        if self.max_tmgis > MAX_TMGIS {
+            check.fault("max-tmgis", format_args!("must be at most {MAX_TMGIS}"));
+        }
+        (0..self.peers.len()).for_each(|index| self.check_peer(index, &mut check));
+        let found = check.finish().err().map(|error| error.to_string());
+        found.unwrap_or_default().lines().map(Into::into).collect()
     }
 
-    fn peer_faults(&self, peer: &Mb2Peer, earlier: &[Mb2Peer]) -> Vec<String> {
-        let mut faults = Identity::name_faults([("host", Some(&peer.host))]);
-        if earlier.iter().any(|other| other.is(&peer.host)) {
-            faults.push(format!("host: {} is listed twice", peer.host));
+    fn check_peer(&self, index: usize, check: &mut ConfigCheck) {
+        let (peer, key) = (&self.peers[index], |name| format!("peers[{index}].{name}"));
+        check.name(&key("host"), &*peer.host);
+        if self.peers[..index].iter().any(|other| other.is(&peer.host)) {
+            check.fault(&key("host"), format_args!("{} is listed twice", peer.host));
         }
         if !(1..=15).contains(&peer.highest_priority) {
-            faults.push("highest-priority: must be from 1 to 15".into());
+            check.fault(&key("highest-priority"), "must be from 1 to 15");
         }
         for relay in &peer.via {
             if !self.peer(relay).is_some_and(|listed| listed.relay) {
-                faults.push(format!("via: {relay} is not listed as a relay"));
+                check.fault(
+                    &key("via"),
+                    format_args!("{relay} is not listed as a relay"),
+                );
             }
         }
         if !peer.via.is_empty() && peer.sources.is_empty() {
-            faults
-                .push("sources: needed behind a relay, or anyone could send on its bearers".into());
+            let why = "needed behind a relay, or anyone could send on its bearers";
+            check.fault(&key("sources"), why);
         }
-        faults
     }
 
     pub(super) fn peer(&self, host: &str) -> Option<&Mb2Peer> {

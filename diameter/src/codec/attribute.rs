@@ -63,16 +63,21 @@ pub struct Definition {
 
 impl Definition {
     /// Whether `avp` is of this kind.
-    pub fn matches(&self, avp: &Avp) -> bool {
+    pub(crate) fn matches(&self, avp: &Avp) -> bool {
         (self.code, self.vendor) == (avp.code(), avp.vendor())
     }
 }
 
 /// The AVPs that an application knows, beyond those of the base protocol.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Dictionary(pub &'static [Definition]);
+pub struct Dictionary(&'static [Definition]);
 
 impl Dictionary {
+    /// The dictionary of `definitions`.
+    pub const fn new(definitions: &'static [Definition]) -> Self {
+        Self(definitions)
+    }
+
     pub(super) fn find(self, avp: &Avp) -> Option<&'static Definition> {
         let mut known = self.0.iter().chain(crate::base::DICTIONARY.0);
         known.find(|definition| definition.matches(avp))
@@ -100,6 +105,6 @@ macro_rules! attributes {
 
         /// Every attribute of this module.
         #[allow(unreachable_pub, reason = "the module decides how far it is visible")]
-        pub const DICTIONARY: $crate::Dictionary = $crate::Dictionary(&[$($constant.definition()),+]);
+        pub const DICTIONARY: $crate::Dictionary = $crate::Dictionary::new(&[$($constant.definition()),+]);
     };
 }

@@ -52,6 +52,7 @@ pub struct Header {
 
 /// A request or an answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Message {
     /// The fixed part.
     pub header: Header,

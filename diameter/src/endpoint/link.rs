@@ -24,10 +24,15 @@ pub struct Target {
     tls: bool,
 }
 
+/// Text that is not a [`Target`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not an address such as 127.0.0.1:3868")]
+pub struct TargetError(String);
+
 impl Target {
     /// Reads `host`, `host:port` or `[IPv6 address]:port`. The port defaults to 3868, or to 5868
     /// with TLS.
-    pub fn parse(address: &str, tls: bool) -> Result<Self, String> {
+    pub fn parse(address: &str, tls: bool) -> Result<Self, TargetError> {
         let (host, port) = match address.rsplit_once(':') {
             Some((host, port)) if !address.ends_with(']') => (host, port.parse().unwrap_or(0)),
             _ => (address, if tls { TLS_PORT } else { PORT }),
@@ -41,9 +46,7 @@ impl Target {
             None => !host.is_empty() && host.bytes().all(is_name),
         };
         if !sound || port == 0 {
-            return Err(format!(
-                "{address:?} is not an address such as 127.0.0.1:3868"
-            ));
+            return Err(TargetError(address.to_owned()));
         }
         let host = host.to_owned();
         Ok(Self { host, port, tls })

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use connection::{Connection, Incoming};
-pub use link::{LinkState, Target};
+pub use link::{LinkState, Target, TargetError};
 
 use crate::{CloseReason, Identity, Node, Peer, Violation};
 use driver::now;

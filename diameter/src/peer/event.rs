@@ -81,8 +81,7 @@ pub enum CloseReason {
 }
 
 impl CloseReason {
-    /// A short name for the kind of reason, fit for a metric label.
-    pub const fn label(&self) -> &'static str {
+    pub(crate) const fn label(&self) -> &'static str {
         match self {
             Self::Disconnected => "disconnected",
             Self::PeerDisconnected(_) => "peer_disconnected",

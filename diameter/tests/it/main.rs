@@ -7,10 +7,7 @@ mod peer;
 
 use mbcast_diameter::{Application, Avps, Identity, Message, Node, Timers};
 
-const APPLICATION: Application = Application {
-    vendor: 10415,
-    id: 16_777_335,
-};
+const APPLICATION: Application = Application::new(10415, 16_777_335);
 const COMMAND: u32 = 8_388_662;
 
 fn node(host: &str, timers: Timers) -> Node {

@@ -101,10 +101,7 @@ fn answers_find_their_requests_in_any_order() {
 
 #[test]
 fn a_stranger_and_a_foreign_application_are_refused() {
-    let foreign = Application {
-        vendor: 10415,
-        id: 4,
-    };
+    let foreign = Application::new(10415, 4);
     for (client, result) in [
         (
             node("stranger", Timers::default()),

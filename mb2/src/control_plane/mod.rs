@@ -16,10 +16,7 @@ pub use mask::{AllocationResult, BearerEvent, BearerResult, DeallocationResult, 
 pub use tmgi::{AllocationRequest, AllocationResponse, DeallocationResponse};
 
 /// The MB2-C application.
-pub const APPLICATION: Application = Application {
-    vendor: base::VENDOR_3GPP,
-    id: 16_777_335,
-};
+pub const APPLICATION: Application = Application::new(base::VENDOR_3GPP, 16_777_335);
 /// The command code of GCS-Action-Request and its answer.
 pub const GCS_ACTION: u32 = 8_388_662;
 /// The command code of GCS-Notification-Request and its answer.

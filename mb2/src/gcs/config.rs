@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use mbcast_diameter::{Identity, Target, Timers};
+use mbcast_diameter::{ConfigCheck, ConfigError, Target, Timers};
 use serde::{Deserialize, Serialize};
 
 /// The settings of a [`GcsAs`](super::GcsAs).
+// The peer's keys are fields here, as in Rx's `RxConfig`: a flattened struct would keep serde from
+// refusing an unknown key by its line, and from listing the known ones.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
 #[non_exhaustive]
@@ -49,33 +51,22 @@ impl Default for GcsConfig {
 }
 
 impl GcsConfig {
-    /// Names every setting that cannot work, each on a line as `key: why`.
-    pub fn validate(&self) -> Result<(), String> {
-        let mut faults = Identity::name_faults([
-            ("origin-host", Some(&self.origin_host)),
-            ("origin-realm", Some(&self.origin_realm)),
-            ("destination-host", self.destination_host.as_ref()),
-            ("destination-realm", self.destination_realm.as_ref()),
-        ]);
-        faults.extend(self.timers.faults());
-        if let Err(why) = Target::parse(&self.peer, self.tls) {
-            faults.push(format!("peer: {why}"));
-        }
-        let day = Duration::from_secs(86_400);
-        if !(Duration::from_millis(10)..=day).contains(&self.heartbeat) {
-            faults.push("heartbeat: must be from 10ms to 1day".into());
-        }
-        if self.hold > day {
-            faults.push("hold: must be at most 1day".into());
-        }
-        match faults.is_empty() {
-            true => Ok(()),
-            false => Err(faults.join("\n")),
-        }
+    /// Finds every setting that cannot work.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        ConfigCheck::default()
+            .target("peer", &self.peer)
+            .name("origin-host", &*self.origin_host)
+            .name("origin-realm", &*self.origin_realm)
+            .name("destination-host", self.destination_host.as_deref())
+            .name("destination-realm", self.destination_realm.as_deref())
+            .duration("heartbeat", self.heartbeat, Timers::RANGE)
+            .duration("hold", self.hold, Duration::ZERO..=*Timers::RANGE.end())
+            .timers(&self.timers)
+            .finish()
     }
 
     pub(super) fn target(&self) -> Result<Target, String> {
-        self.validate()?;
-        Target::parse(&self.peer, self.tls)
+        self.validate().map_err(|error| error.to_string())?;
+        Target::parse(&self.peer, self.tls).map_err(|error| error.to_string())
     }
 }

@@ -34,10 +34,7 @@ impl Pcrf {
     }
 
     pub(crate) fn start_at(address: SocketAddr) -> Self {
-        let rx = Application {
-            vendor: 10415,
-            id: 16_777_236,
-        };
+        let rx = Application::new(10415, 16_777_236);
         let (endpoint, requests) =
             Endpoint::new(Node::new(Identity::new("pcrf", "example"), rx, timers()));
         let listener = Listener::bind(address).unwrap();

@@ -119,6 +119,7 @@ async fn lab_mode_stays_on_loopback() {
         site.config
             .validate(true)
             .unwrap_err()
+            .to_string()
             .starts_with("bmsc.mb2.listen: lab mode")
     );
     assert_eq!(site.config.validate(false), Ok(()));

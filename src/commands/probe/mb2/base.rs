@@ -29,7 +29,7 @@ pub(super) async fn capabilities(session: &mut Session) -> Checked {
 }
 
 pub(super) async fn watchdog(session: &mut Session) -> Checked {
-    let Identity { host, realm } = session.node().identity();
+    let Identity { host, realm, .. } = session.node().identity();
     let origin = Avps::new()
         .with(base::ORIGIN_HOST, host)
         .with(base::ORIGIN_REALM, realm);
