@@ -4,8 +4,9 @@ use std::time::SystemTime;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use crate::resource::properties;
 use crate::scalar;
-use crate::token::{properties, tokens};
+use crate::token::tokens;
 
 properties! {
     /// How files reach the BM-SC.

@@ -36,6 +36,7 @@ mod files;
 mod id;
 mod manifest;
 mod notification;
+mod resource;
 mod scalar;
 mod service;
 mod session;
@@ -51,7 +52,7 @@ pub use notification::{MessageClass, Notification, Report, message};
 pub use service::{AnnouncementMode, Reporting, Service};
 pub use session::{
     DeliveryMode, FileFec, McExtension, Session, SessionState, SessionType, TransportSession,
-    UserPlane, gbr_for, repair_budget,
+    UserPlane,
 };
 pub use spelling::Spelling;
 pub use token::UnknownToken;

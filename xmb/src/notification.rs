@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use crate::token::{properties, tokens};
+use crate::resource::properties;
+use crate::token::tokens;
 use crate::{ServiceId, SessionId, scalar};
 
 /// The message names of table 5.2.4.1-2.

@@ -1,7 +1,8 @@
 //! The service resource (TS 29.116 5.2.1.1).
 
+use crate::resource::properties;
 use crate::scalar;
-use crate::token::{properties, tokens};
+use crate::token::tokens;
 
 properties! {
     /// An MBMS user service. A property that is `None` is not sent.

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde_json::Value;
 
-use crate::token::{properties, tokens};
+use crate::resource::properties;
+use crate::token::tokens;
 use crate::{AnnouncementMode, FilesSession, Reporting, scalar};
 
 properties! {
@@ -165,34 +166,11 @@ tokens! {
     }
 }
 
-/// Bytes on air for each byte of a file: IPv4, UDP and ALC headers of 44 bytes on a 1400-byte symbol.
-const PACKET_OVERHEAD: f64 = 1444.0 / 1400.0;
-
-/// The `gbr` that carries `max_ingest_bitrate` with `repair_percent` of FEC, both in kbit/s.
-pub fn gbr_for(max_ingest_bitrate: f64, repair_percent: u16) -> f64 {
-    max_ingest_bitrate * PACKET_OVERHEAD * (1.0 + f64::from(repair_percent) / 100.0)
-}
-
-/// The percentage of repair symbols that `gbr` leaves room for: the inverse of [`gbr_for`].
-///
-/// Table 5.2.2.1-1 makes the difference between the two rates the budget for FEC.
-pub fn repair_budget(max_ingest_bitrate: f64, gbr: f64) -> u16 {
-    ((gbr / (max_ingest_bitrate * PACKET_OVERHEAD) - 1.0) * 100.0).round() as u16
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
-
-    #[test]
-    fn the_budget_is_what_the_gbr_bought() {
-        for percent in [0, 1, 20, 150] {
-            assert_eq!(repair_budget(640.0, gbr_for(640.0, percent)), percent);
-        }
-        assert_eq!(repair_budget(1000.0, 1000.0), 0);
-    }
 
     #[test]
     fn a_patch_holds_only_what_was_set() {

@@ -11,6 +11,7 @@ use crate::{Area, Arp, FlowId, Qos, Tmgi};
 
 /// What a [`BearerRequest`] asks for (TS 29.061 17.7.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum BearerAction {
     /// Activate a new bearer.
     Start = 0,

@@ -75,23 +75,6 @@ impl UdpFlow {
     #[must_use]
     pub fn with_ttl(mut self, ttl: u8) -> Self {
         self.template[if self.source.is_ipv4() { 8 } else { 7 }] = ttl;
-        self.summed()
-    }
-
-    /// The same with the low six bits of `dscp` as its differentiated services code point.
-    #[must_use]
-    pub fn with_dscp(mut self, dscp: u8) -> Self {
-        let class = dscp << 2;
-        if self.source.is_ipv4() {
-            self.template[1] = class;
-        } else {
-            self.template[0] = 0x60 | class >> 4;
-            self.template[1] = class << 4;
-        }
-        self.summed()
-    }
-
-    fn summed(mut self) -> Self {
         self.ip_sum = Checksum::of(&self.template[..IPV4_HEADER_LEN]).sum();
         self
     }

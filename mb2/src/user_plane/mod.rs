@@ -50,20 +50,3 @@ pub enum PacketError {
     #[error("IP protocol {0} is not UDP")]
     NotUdp(u8),
 }
-
-impl PacketError {
-    /// A short name for the kind of fault, fit for a metric label.
-    pub const fn reason(&self) -> &'static str {
-        match self {
-            Self::MixedFamilies => "mixed-families",
-            Self::TooLarge(_) => "too-large",
-            Self::Truncated => "truncated",
-            Self::Version(_) => "ip-version",
-            Self::Length => "length",
-            Self::IpChecksum => "ip-checksum",
-            Self::UdpChecksum => "udp-checksum",
-            Self::Fragment => "fragment",
-            Self::NotUdp(_) => "not-udp",
-        }
-    }
-}

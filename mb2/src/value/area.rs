@@ -31,11 +31,6 @@ impl ServiceArea {
     pub fn ids(&self) -> &[u16] {
         &self.0
     }
-
-    /// Whether the two have an identity in common.
-    pub fn overlaps(&self, other: &Self) -> bool {
-        intersect(&self.0, &other.0)
-    }
 }
 
 impl TryFrom<Vec<u16>> for ServiceArea {

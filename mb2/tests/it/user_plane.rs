@@ -104,20 +104,6 @@ fn a_zero_checksum_is_sent_as_ones() {
 }
 
 #[test]
-fn the_code_point_is_where_etherparse_reads_it() {
-    let [v4, v6] = flows().map(|flow| flow.with_dscp(46).encapsulate(b"x").unwrap());
-    assert_eq!(Ipv4Header::from_slice(&v4).unwrap().0.dscp.value(), 46);
-    assert_eq!(
-        etherparse::Ipv6Header::from_slice(&v6)
-            .unwrap()
-            .0
-            .traffic_class,
-        46 << 2
-    );
-    assert!(UdpPacket::parse(&v4).is_ok() && UdpPacket::parse(&v6).is_ok());
-}
-
-#[test]
 fn damage_is_named() {
     for flow in flows() {
         let packet = flow.encapsulate(b"payload").unwrap();

@@ -8,6 +8,7 @@ use http::StatusCode;
 pub enum Error {
     /// The BM-SC answered with an error status.
     #[error("the BM-SC answered {status}: {message}")]
+    #[non_exhaustive]
     Refused {
         /// The HTTP status.
         status: StatusCode,

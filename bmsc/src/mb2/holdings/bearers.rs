@@ -72,13 +72,8 @@ impl Holdings {
         let outcome = match request.action {
             BearerAction::Start => self.start(caller, request, now),
             BearerAction::Update => self.update(caller, request),
-            BearerAction::Stop => self
-                .named(caller, request)
-                .map(|(tmgi, flow, _)| (tmgi, flow))
-                .map(|(tmgi, flow)| {
-                    self.end_bearer(tmgi, flow, "stopped");
-                    success(request, false)
-                }),
+            BearerAction::Stop => self.stop(caller, request),
+            _ => Err(BearerResult::INVALID_COMBINATION),
         };
         outcome.unwrap_or_else(|result| {
             tracing::debug!(server = caller.host, action = ?request.action, %result, "bearer request refused");
@@ -188,6 +183,12 @@ impl Holdings {
         }
         self.touch(tmgi);
         Ok(response)
+    }
+
+    fn stop(&mut self, caller: &Caller, request: &BearerRequest) -> Outcome {
+        let (tmgi, flow, _) = self.named(caller, request)?;
+        self.end_bearer(tmgi, flow, "stopped");
+        Ok(success(request, false))
     }
 
     /// The bearer that an update or a stop is about.

@@ -2,7 +2,7 @@
 
 use mbcast_fec::Code;
 use mbcast_mb2::{Area, Arp, Qos, ServiceArea};
-use mbcast_xmb::{DeliveryMode, IngestMode, Session, SessionType, gbr_for, repair_budget};
+use mbcast_xmb::{DeliveryMode, IngestMode, Session, SessionType};
 
 use crate::xmb::XmbConfig;
 use crate::xmb::config::MAX_BITRATE;
@@ -13,6 +13,8 @@ const HOUR: u64 = 3600;
 const MAX_BUDGET_PERCENT: u16 = 200;
 /// Room for the headers of transport-mode packets, whose size is not known beforehand.
 const TRANSPORT_MARGIN_PERCENT: u16 = 10;
+/// Bytes on air for each byte of a file: IPv4, UDP and ALC headers of 44 bytes on a 1400-byte symbol.
+const PACKET_OVERHEAD: f64 = 1444.0 / 1400.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ingest {
@@ -108,6 +110,18 @@ impl Plan {
     }
 }
 
+/// The `gbr` that carries `max_ingest_bitrate` with `repair_percent` of FEC, both in kbit/s.
+fn gbr_for(max_ingest_bitrate: f64, repair_percent: u16) -> f64 {
+    max_ingest_bitrate * PACKET_OVERHEAD * (1.0 + f64::from(repair_percent) / 100.0)
+}
+
+/// The percentage of repair symbols that `gbr` leaves room for: the inverse of [`gbr_for`].
+///
+/// Table 5.2.2.1-1 makes the difference between the two rates the budget for FEC.
+fn repair_budget(max_ingest_bitrate: f64, gbr: f64) -> u16 {
+    ((gbr / (max_ingest_bitrate * PACKET_OVERHEAD) - 1.0) * 100.0).round() as u16
+}
+
 /// The meaning of an area is left to the operator: ours is a configured name or a service area id.
 fn area(names: &[String], config: &XmbConfig, lab: bool) -> Result<Area, String> {
     let mut ids = std::collections::BTreeSet::new();
@@ -180,6 +194,14 @@ mod tests {
             sized(json!({"mc-extension": {"gbr": 900}, "mbcast-file-fec": {"repair-percent": 5}})),
             (900_000, 5)
         );
+    }
+
+    #[test]
+    fn the_budget_is_what_the_gbr_bought() {
+        for percent in [0, 1, 20, 150] {
+            assert_eq!(repair_budget(640.0, gbr_for(640.0, percent)), percent);
+        }
+        assert_eq!(repair_budget(1000.0, 1000.0), 0);
     }
 
     #[test]
