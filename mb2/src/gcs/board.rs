@@ -22,8 +22,6 @@ pub struct GcsStatus {
     pub bmsc: Option<String>,
     /// Why it does not answer.
     pub problem: Option<String>,
-    /// Each wanted bearer, by name.
-    pub bearers: BTreeMap<String, BearerState>,
 }
 
 /// Clones share their values.
@@ -47,6 +45,8 @@ impl Meters {
 #[derive(Default)]
 pub(super) struct Board {
     pub(super) status: GcsStatus,
+    /// Each wanted bearer, by name.
+    pub(super) bearers: BTreeMap<String, BearerState>,
     /// Wishes that the task has yet to take; none removes the bearer.
     pub(super) wishes: BTreeMap<String, Option<BearerSpec>>,
     /// Bearers whose state the handle has yet to take.
@@ -78,33 +78,28 @@ impl Board {
     pub(super) fn wish(&mut self, name: &str, spec: Option<BearerSpec>) {
         if spec.is_some() {
             let pending = BearerState::Down(DownReason::Pending);
-            self.status
-                .bearers
-                .entry(name.to_owned())
-                .or_insert(pending);
+            self.bearers.entry(name.to_owned()).or_insert(pending);
         } else {
-            self.status.bearers.remove(name);
+            self.bearers.remove(name);
             self.changed.remove(name);
         }
         self.wishes.insert(name.to_owned(), spec);
     }
 
     /// Records the states, and tells whether any is new.
+    ///
+    /// Once the wishes are taken, the task wants the same bearers as the board, in the same order.
     pub(super) fn publish<'a>(
         &mut self,
         states: impl Iterator<Item = (&'a str, BearerState)>,
     ) -> bool {
         let mut up = 0;
-        for (name, state) in states {
+        for ((listed, known), (name, state)) in self.bearers.iter_mut().zip(states) {
+            debug_assert_eq!(listed, name);
             up += i64::from(matches!(state, BearerState::Up(_)));
-            let Some(known) = self
-                .status
-                .bearers
-                .get_mut(name)
-                .filter(|known| **known != state)
-            else {
+            if *known == state {
                 continue;
-            };
+            }
             match &state {
                 BearerState::Up(bearer) => {
                     tracing::info!(name, tmgi = %bearer.tmgi, address = %bearer.address, "bearer is up");
@@ -125,7 +120,7 @@ impl Board {
 
     pub(super) fn pop_change(&mut self) -> Option<(String, BearerState)> {
         let name = self.changed.pop_first()?;
-        let state = self.status.bearers.get(&name)?.clone();
+        let state = self.bearers.get(&name)?.clone();
         Some((name, state))
     }
 }

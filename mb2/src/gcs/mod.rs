@@ -80,7 +80,7 @@ impl GcsAs {
 
     /// How the bearer called `name` stands.
     pub fn bearer(&self, name: &str) -> Option<BearerState> {
-        self.shared.board.lock().status.bearers.get(name).cloned()
+        self.shared.board.lock().bearers.get(name).cloned()
     }
 
     /// Waits for a bearer to change, and gives its latest state; none after shutdown.
@@ -95,7 +95,7 @@ impl GcsAs {
         .await
     }
 
-    /// The connection and every bearer.
+    /// How the connection stands.
     pub fn status(&self) -> GcsStatus {
         self.shared.board.lock().status.clone()
     }

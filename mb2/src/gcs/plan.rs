@@ -10,8 +10,11 @@ use super::{BearerSpec, BearerState, DownReason, GcsConfig, Holding};
 use crate::Tmgi;
 use crate::control_plane::{ActionAnswer, ActionRequest, AllocationResult, Features, Notification};
 
-/// Bearers in one request: few enough that the longest cell lists stay under half a megabyte.
-const BATCH: usize = 16;
+/// Bearers in one request. Each request costs a walk over all bearers here, and a write to disk at
+/// the BM-SC.
+const BATCH: usize = 128;
+/// Cells in one request: sixteen of the longest lists, which stay under half a megabyte.
+const BATCH_CELLS: usize = 16 * 4096;
 
 /// A request under way.
 pub(super) struct Action {
@@ -148,7 +151,13 @@ impl Plan {
 
     fn action(&self, step: Step, now: Now) -> Action {
         let due = |(_, entry): &(_, &Entry)| entry.next_step(now.steady) == Some(step);
-        let batch: Vec<_> = self.entries.iter().filter(due).take(BATCH).collect();
+        let mut cells = 0;
+        let fits = |(_, entry): &(_, &Entry)| {
+            cells += entry.wanted().map_or(0, |spec| spec.area.cells().len());
+            cells <= BATCH_CELLS
+        };
+        let due = self.entries.iter().filter(due);
+        let batch: Vec<_> = due.take(BATCH).take_while(fits).collect();
         let entries = || batch.iter().map(|(_, entry)| entry);
         let tmgis = entries().filter_map(|entry| entry.tmgi()).collect();
         let request = match step {

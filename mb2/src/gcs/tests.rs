@@ -11,7 +11,7 @@ use crate::control_plane::{
     ActionAnswer, ActionRequest, AllocationResponse, AllocationResult, BearerAction, BearerEvent,
     BearerNotice, BearerResponse, BearerResult, Features, Lifetime, Notification,
 };
-use crate::{Arp, FlowId, Plmn, Qos, ServiceArea, Tmgi};
+use crate::{Arp, CellList, Ecgi, FlowId, Plmn, Qos, ServiceArea, Tmgi};
 
 const LIFETIME: Duration = Duration::from_secs(8);
 
@@ -284,7 +284,7 @@ fn a_bearer_is_down_until_its_time_has_come_and_it_is_activated() {
 #[test]
 fn many_bearers_go_in_batches_and_each_gets_its_own_response() {
     let mut rig = Rig::new(spec(1, 1000));
-    (1..40).for_each(|n| rig.plan.want(format!("b{n}"), Some(spec(n, 1000))));
+    (1..300).for_each(|n| rig.plan.want(format!("b{n}"), Some(spec(n, 1000))));
     assert_eq!(rig.settle().len(), 1 + 2 * 3);
     let own = |state| matches!(state, BearerState::Up(b) if u32::from(b.address.port()) == b.tmgi.service_id());
     assert_eq!(
@@ -292,8 +292,19 @@ fn many_bearers_go_in_batches_and_each_gets_its_own_response() {
             .states()
             .filter(|(_, state)| own(state.clone()))
             .count(),
-        40
+        300
     );
+}
+
+#[test]
+fn long_cell_lists_make_a_batch_smaller() {
+    let cells = CellList::new((0..4096).map(|id| Ecgi::new(Plmn::default(), id).unwrap()));
+    let wide = BearerSpec::new(cells.unwrap(), Qos::new(70, 1000));
+    let mut rig = Rig::new(wide.clone());
+    (1..16).for_each(|n| rig.plan.want(format!("b{n}"), Some(wide.clone())));
+    assert_eq!(rig.settle(), ["heartbeat", "allocate", "start"]);
+    (0..17).for_each(|n| rig.plan.want(format!("c{n}"), Some(wide.clone())));
+    assert_eq!(rig.settle(), ["allocate", "start", "allocate", "start"]);
 }
 
 #[test]
