@@ -39,7 +39,7 @@ pub struct XmbConfig {
     pub require_certificate: Option<bool>,
     /// The content providers that may call. Empty admits any with valid credentials.
     pub providers: Vec<String>,
-    /// Those who are offered `MCExtension`, and so may pre-empt bearers. Empty offers it to all.
+    /// Those who are offered `MCExtension`, and so may pre-empt bearers. In lab mode all are.
     pub mc_providers: Vec<String>,
     /// Hosts to fetch files from and post notifications to.
     pub allowed_hosts: Vec<HostRule>,
@@ -51,8 +51,8 @@ pub struct XmbConfig {
     pub fec: Code,
     /// The repair percentage of a session that implies none.
     pub repair: u16,
-    /// The bearer rate, in kbit/s, of a session that gives no rate.
-    pub default_bitrate: u32,
+    /// The bearer rate, in bit/s, of a session that gives no rate.
+    pub default_rate: u32,
     /// The QCI of a session that gives none.
     pub default_qci: u8,
     /// The service area of a session that gives none.
@@ -119,7 +119,7 @@ impl Default for XmbConfig {
             allow_plain_transport: false,
             fec: Code::Raptor,
             repair: 20,
-            default_bitrate: 20_000,
+            default_rate: 20_000_000,
             default_qci: 4,
             default_area: ServiceArea::single(1),
             areas: BTreeMap::new(),
@@ -175,10 +175,10 @@ impl XmbConfig {
         let ranges = [
             ("repair", self.repair.into(), 0, MAX_REPAIR_PERCENT.into()),
             (
-                "default-bitrate",
-                self.default_bitrate.into(),
-                1,
-                MAX_BITRATE.into(),
+                "default-rate",
+                self.default_rate.into(),
+                1000,
+                u64::from(MAX_BITRATE) * 1000,
             ),
             ("port", self.port.into(), 1, u16::MAX.into()),
             (

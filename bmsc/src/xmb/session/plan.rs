@@ -80,7 +80,7 @@ impl Plan {
         };
         let kbps = gbr
             .or(payload.map(|payload| gbr_for(payload, overhead)))
-            .unwrap_or(config.default_bitrate.into());
+            .unwrap_or(f64::from(config.default_rate) / 1000.0);
         let usual = Arp::default();
         let arp = Arp::new(
             mc.arp_priority_level.unwrap_or(usual.level()),
