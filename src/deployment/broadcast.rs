@@ -83,10 +83,9 @@ impl Broadcast {
         let networks = || sources.iter().filter(|_| !mb2.tls).map(|&ip| ip.into());
         (config.bmsc.mb2.peers).extend(hosts.iter().map(|host| Mb2Peer::new(host, networks())));
         let xmb = &mut config.bmsc.xmb;
-        for listed in [&mut xmb.providers, &mut xmb.mc_providers] {
-            if !listed.is_empty() {
-                listed.push(PROVIDER.into());
-            }
+        xmb.mc_providers.push(PROVIDER.into());
+        if !xmb.providers.is_empty() {
+            xmb.providers.push(PROVIDER.into());
         }
         let mut dialer = Dialer::new().tap(base.tap.clone());
         if let Some(tls) = &base.tls {

@@ -216,6 +216,7 @@ async fn every_check_passes_over_tls_and_nothing_is_left_behind() {
     config.xmb.listen.set_port(0);
     config.mb2.listen.set_port(0);
     config.xmb.allowed_hosts = vec!["127.0.0.1".parse().unwrap()];
+    config.xmb.mc_providers = vec!["probe".into()];
     config.xmb.allow_plain_transport = true;
     config.downlinks = vec![tunnel.parse().unwrap()];
     let tls = authority.tls(&["127.0.0.1"]).unwrap();

@@ -1,6 +1,5 @@
 //! PUT and merge-patch, and the checks that services and sessions share.
 
-use mbcast_xmb::{Feature, Features};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -95,24 +94,6 @@ pub(super) fn read_only<T: PartialEq>(
 pub(super) fn blank_is_absent(text: &mut Option<String>) -> &mut Option<String> {
     text.take_if(|text| text.is_empty());
     text
-}
-
-/// Refuses a property whose feature is not in `agreed`, naming both.
-pub(super) fn needs(
-    shared: &Shared,
-    agreed: Features,
-    feature: Feature,
-    property: &str,
-) -> Result<(), Refusal> {
-    let why = match (shared.offered.contains(feature), agreed.contains(feature)) {
-        (true, true) => return Ok(()),
-        (true, false) => "was not negotiated for this service",
-        (false, _) => "this BM-SC does not offer",
-    };
-    Err(Refusal::forbidden(
-        "feature",
-        format_args!("{property} needs the feature {feature}, which {why}"),
-    ))
 }
 
 /// Refuses a URL that the BM-SC would never connect to.

@@ -109,6 +109,14 @@ struct Shared {
 }
 
 impl Shared {
+    /// The features that `provider` may have. The operator names those who may set priorities.
+    fn offered_to(&self, provider: &str) -> Features {
+        match self.lab || self.config.mc_providers.iter().any(|name| name == provider) {
+            true => self.offered,
+            false => self.offered.without(Features::of(&[Feature::McExtension])),
+        }
+    }
+
     /// The headers of the session with this TSI.
     fn flow(&self, tsi: u16) -> UdpFlow {
         let flow = self.config.flow_to(self.config.destination(tsi));

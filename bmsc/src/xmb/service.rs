@@ -14,6 +14,7 @@ use super::webhook::{self, Webhook};
 pub(super) struct ServiceEntry {
     pub(super) id: ServiceId,
     pub(super) provider: String,
+    /// Those that were agreed, and that the operator still offers.
     pub(super) features: Features,
     record: Mutex<ServiceRecord>,
     webhook: Mutex<Option<Webhook>>,
@@ -26,7 +27,8 @@ impl ServiceEntry {
         Arc::new(Self {
             id: record.id,
             provider: record.provider.clone(),
-            features: Features::parse(&record.features).0,
+            features: (Features::parse(&record.features).0)
+                .intersection(shared.offered_to(&record.provider)),
             webhook: Mutex::new(Webhook::start(
                 &record.properties,
                 &shared.outbound,

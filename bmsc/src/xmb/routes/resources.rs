@@ -5,8 +5,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, Method, StatusCode, header};
 use mbcast_xmb::{
-    ACCEPTED_FEATURES, BASE_PATH, Feature, Features, OPTIONAL_FEATURES, REQUIRED_FEATURES, Service,
-    Session,
+    ACCEPTED_FEATURES, BASE_PATH, Features, OPTIONAL_FEATURES, REQUIRED_FEATURES, Service, Session,
 };
 use serde_json::{Value, json};
 
@@ -31,13 +30,7 @@ pub(super) async fn create_service(
     body: Body,
 ) -> Result<Response, Refusal> {
     expect_empty(body).await?;
-    let (mut offered, trusted) = (
-        caller.shared().offered,
-        &caller.shared().config.mc_providers,
-    );
-    if !trusted.is_empty() && !trusted.contains(&caller.provider) {
-        offered = offered.without(Features::of(&[Feature::McExtension]));
-    }
+    let offered = caller.shared().offered_to(&caller.provider);
     let (required, unknown) = Features::from_headers(&headers, &REQUIRED_FEATURES);
     let common = required
         .union(Features::from_headers(&headers, &OPTIONAL_FEATURES).0)

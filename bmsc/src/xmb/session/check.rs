@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use mbcast_fec::Code;
 use mbcast_xmb::{
-    AnnouncementMode, Feature, Features, FileEntry, FilesSession, IngestMode, Session, SessionType,
+    AnnouncementMode, Feature, FileEntry, FilesSession, IngestMode, Session, SessionType,
     TransportSession,
 };
 use serde_json::Value;
@@ -12,13 +12,14 @@ use serde_json::Value;
 use super::pull::location_of;
 use crate::xmb::Shared;
 use crate::xmb::config::{MAX_BITRATE, MAX_REPAIR_PERCENT};
-use crate::xmb::edit::{blank_is_absent, needs, reachable, read_only};
+use crate::xmb::edit::{blank_is_absent, reachable, read_only};
 use crate::xmb::refusal::Refusal;
+use crate::xmb::service::ServiceEntry;
 
-/// Checks for a session of a service with the `agreed` features.
+/// Checks for a session of `service`.
 pub(super) struct Checker<'a> {
     pub(super) shared: &'a Shared,
-    pub(super) agreed: Features,
+    pub(super) service: &'a ServiceEntry,
 }
 
 impl Checker<'_> {
@@ -286,8 +287,25 @@ impl Checker<'_> {
         Ok(())
     }
 
+    /// Refuses a property whose feature the service lacks, naming both.
     fn needs(&self, feature: Feature, property: &str) -> Result<(), Refusal> {
-        needs(self.shared, self.agreed, feature, property)
+        let why = if self.service.features.contains(feature) {
+            return Ok(());
+        } else if self
+            .shared
+            .offered_to(&self.service.provider)
+            .contains(feature)
+        {
+            "was not negotiated for this service"
+        } else if self.shared.offered.contains(feature) {
+            "the operator offers only to its mc-providers"
+        } else {
+            "this BM-SC does not offer"
+        };
+        Err(Refusal::forbidden(
+            "feature",
+            format_args!("{property} needs the feature {feature}, which {why}"),
+        ))
     }
 }
 

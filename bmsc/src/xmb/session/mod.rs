@@ -19,8 +19,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_engine::FileEvent;
+use mbcast_mb2::Arp;
 use mbcast_storage::Statement;
-use mbcast_xmb::{MessageClass, Notification, SessionId, SessionState};
+use mbcast_xmb::{Feature, MessageClass, Notification, SessionId, SessionState};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, mpsc};
 
@@ -85,13 +86,18 @@ impl SessionEntry {
         let (id, tsi, secret) = (record.id, record.tsi, record.secret.clone());
         record.tmgi = lease.tmgi();
         let status = Arc::new(Mutex::new(SessionStatus::new(&record, &service)));
+        let mut plan = Plan::new(
+            &record.properties,
+            record.created,
+            &shared.config,
+            shared.lab,
+        );
+        // The operator may since have taken the content provider off the list.
+        if !service.features.contains(Feature::McExtension) {
+            plan.qos.arp = Arp::default();
+        }
         let mut live = Live {
-            plan: Plan::new(
-                &record.properties,
-                record.created,
-                &shared.config,
-                shared.lab,
-            ),
+            plan,
             shared: shared.clone(),
             service,
             record,

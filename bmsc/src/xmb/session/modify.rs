@@ -104,7 +104,7 @@ impl Live {
     pub(super) fn checker(&self) -> Checker<'_> {
         Checker {
             shared: &self.shared,
-            agreed: self.service.features,
+            service: &self.service,
         }
     }
 

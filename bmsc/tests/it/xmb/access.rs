@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey, Verifier};
+use mbcast_bmsc::Builder;
 use mbcast_net::{Authority, Dialer, HttpClient};
 use mbcast_xmb::{Client, Feature, Features, IngestMode, Session};
 use serde_json::{Value, json};
@@ -15,7 +16,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 async fn every_route_wants_a_token_and_shows_only_the_callers_own() {
     let key = SigningKey::generate();
     let rig = Rig::built(
-        json!({"xmb": {"providers": ["owner", "other"], "mc-providers": ["other"]}}),
+        json!({"xmb": {"providers": ["owner", "other"]}}),
         |builder| builder.verifier(Verifier::new(&key)),
     )
     .await;
@@ -144,4 +145,45 @@ async fn a_client_certificate_names_the_content_provider() {
         ("file:///%C3%A9%201", &b"over TLS"[..])
     );
     assert_eq!(rig.bmsc.status().xmb.sessions[0].provider, "news.example");
+}
+
+#[tokio::test]
+async fn a_provider_has_priority_only_while_the_operator_lists_it() {
+    let key = SigningKey::generate();
+    let build = |builder: Builder| builder.verifier(Verifier::new(&key));
+    let settings =
+        json!({"radio": {"capacity": 1_000_000}, "xmb": {"mc-providers": ["fire", "police"]}});
+    let mut rig = Rig::built(settings, build).await;
+    let client = |rig: &Rig, name| {
+        let token = key.issue(name, Scope::Xmb, HOUR);
+        Client::new(rig.http.clone(), rig.bmsc.xmb_url()).with_token(token)
+    };
+    // Takes the whole area at this level, pre-empting others and safe from them.
+    let seize = async |client: Client, level: u8| {
+        let (service, _) = client
+            .create_service(Features::NONE, Features::NONE)
+            .await?;
+        let id = client.create_session(service).await?;
+        let qos = json!({"gbr": 1000, "arp-priority-level": level, "arp-pre-emption-capability": true, "arp-pre-emption-vulnerability": false});
+        let patch = json!({"session-start": now(), "mc-extension": qos});
+        let patch = serde_json::from_value(patch).unwrap();
+        client.patch_session(id, &patch).await.map(|_| id)
+    };
+    let refusal = |error: mbcast_xmb::Error| error.to_string();
+
+    let unlisted = seize(client(&rig, "news"), 1).await.map_err(refusal);
+    assert!(unlisted.unwrap_err().contains("mc-providers"));
+    let held = seize(client(&rig, "fire"), 1).await.unwrap();
+    let outranked = seize(client(&rig, "police"), 2).await.map_err(refusal);
+    assert!(outranked.unwrap_err().contains("cannot be had"));
+
+    rig.config.xmb.mc_providers.remove(0);
+    let rig = rig.rebuild(build).await;
+    let fire = client(&rig, "fire");
+    let again = fire
+        .patch_session(held, &Session::default())
+        .await
+        .map_err(refusal);
+    assert!(again.unwrap_err().contains("mc-providers"));
+    seize(client(&rig, "police"), 2).await.unwrap();
 }

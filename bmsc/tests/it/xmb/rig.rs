@@ -127,7 +127,7 @@ pub(super) struct Rig {
     pub(super) http: HttpClient,
     pub(super) feed: NotificationFeed,
     pub(super) folder: Arc<TempDir>,
-    config: Config,
+    pub(super) config: Config,
 }
 
 impl Rig {
@@ -173,11 +173,15 @@ impl Rig {
     }
 
     /// Stops, and starts again on the same folder with a new tunnel.
-    pub(super) async fn restart(mut self) -> Self {
+    pub(super) async fn restart(self) -> Self {
+        self.rebuild(|builder| builder.lab(true)).await
+    }
+
+    pub(super) async fn rebuild(mut self, build: impl FnOnce(Builder) -> Builder) -> Self {
         self.bmsc.shutdown().await;
         let air = Air::new().await;
         self.config.downlinks = vec![air.downlink.clone()];
-        Self::start(self.config, self.folder, air, |builder| builder.lab(true)).await
+        Self::start(self.config, self.folder, air, build).await
     }
 
     /// Sends a request to a whole URL, or to a path below the API.
