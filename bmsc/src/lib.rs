@@ -24,6 +24,7 @@ mod faults;
 mod mb2;
 mod server;
 mod station;
+mod teardown;
 mod xmb;
 
 pub use config::{Config, ConfigError};

@@ -8,7 +8,6 @@ use mbcast_diameter::{Endpoint, Identity, Incoming, Node};
 use mbcast_mb2::control_plane::APPLICATION;
 use mbcast_mb2::{FlowId, Tmgi};
 use mbcast_net::{ClientAuth, Listener, Tap, Tls};
-
 use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
@@ -23,6 +22,7 @@ use super::service::Service;
 use super::{Mb2BearerStatus, Mb2Config, Radio, access, store};
 use crate::StartError;
 use crate::station::{Site, Tenure};
+use crate::teardown::wait_for_ports;
 
 /// Servers and relays are few; this leaves room for the ones that have just gone.
 const MAX_CONNECTIONS: usize = 1024;
@@ -141,8 +141,14 @@ impl RestoredMb2 {
             site.mb2.metrics.clone(),
             preempted,
         );
+        let saved = store::load(&site.database).await?;
+        // In a cluster a bearer moves to another port, which is quicker.
+        if tenure.is_none() {
+            let bearers = saved.tmgis.iter().flat_map(|record| &record.bearers);
+            wait_for_ports(bearers.map(|bearer| bearer.address).collect()).await;
+        }
         holdings.restore(
-            store::load(&site.database).await?,
+            saved,
             |host| site.lab || config.peer(host).is_some(),
             tenure.map(|tenure| config.user_plane_address.unwrap_or(tenure.host)),
             Now::read(),

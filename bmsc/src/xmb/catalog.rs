@@ -13,6 +13,7 @@ use super::service::ServiceEntry;
 use super::session::SessionEntry;
 use super::store::{self, FileRecord, Record, ServiceRecord, SessionRecord};
 use super::{Shared, reports, unix_now};
+use crate::teardown::wait_for_ports;
 
 /// Annex B types resource identifiers as int32.
 const MAX_ID: u32 = i32::MAX as u32;
@@ -76,6 +77,16 @@ impl Catalog {
             files_of.entry(file.session).or_default().push(file);
         }
         let records = store::load::<SessionRecord>(database).await?;
+        // In a cluster, the ports were another node's.
+        if shared.spool.archive.is_none() {
+            let ports = records.iter().filter_map(|record| record.ingest_port);
+            wait_for_ports(
+                ports
+                    .map(|port| (shared.ingest_host, port).into())
+                    .collect(),
+            )
+            .await;
+        }
         // All the stored TMGIs first, so that none is taken as a substitute for another.
         let leases: Vec<_> = records
             .iter()

@@ -8,7 +8,7 @@ use mbcast_mb2::{ActiveBearer, BearerSpec, BearerState, DownReason, GcsAs, GcsCo
 use mbcast_storage::{Database, Statement};
 use tempfile::TempDir;
 
-use super::rig::{Server, Site, area, in_time, patient, start};
+use super::rig::{Server, Site, area, in_time, patient, start, with_port_held};
 
 fn gcs(config: &Config, restart_counter: u32) -> GcsAs {
     let mut settings = GcsConfig::default();
@@ -75,6 +75,23 @@ async fn the_bearer_comes_up_whichever_starts_first_and_whatever_the_bmsc_kept()
     gcs.shutdown().await;
     assert_eq!(bmsc.status().mb2.tmgis, 0);
     assert_eq!(gcs.next_change().await, None);
+}
+
+#[tokio::test]
+async fn a_bearer_waits_for_the_port_that_the_last_run_still_holds() {
+    let mut site = Site::new(|_| {}).await;
+    let bmsc = site.lab().await;
+    let server = Server::connect("as", &bmsc).await;
+    let address = server
+        .bearer(start(1, Qos::new(70, 8000)))
+        .await
+        .address
+        .unwrap();
+    bmsc.shutdown().await;
+
+    let bmsc = with_port_held(address, site.lab()).await;
+    assert_eq!(bmsc.status().mb2.bearers.len(), 1);
+    site.expect_forwarding(address).await;
 }
 
 #[tokio::test]

@@ -19,7 +19,7 @@ use tempfile::TempDir;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
-pub(super) use crate::xmb::rig::{in_time, until};
+pub(super) use crate::xmb::rig::{in_time, until, with_port_held};
 
 pub(super) fn patient() -> Timers {
     let mut timers = Timers::default();

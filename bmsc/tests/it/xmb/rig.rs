@@ -1,6 +1,7 @@
 //! A BM-SC with a content provider at one end and a receiver at the other.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -44,6 +45,20 @@ pub(crate) async fn until(what: &str, condition: impl AsyncFn() -> bool) {
         }
     })
     .await;
+}
+
+/// Holds a UDP port for a moment after `start` begins, as a killed process's io_uring does.
+pub(crate) async fn with_port_held<T>(address: SocketAddr, start: impl Future<Output = T>) -> T {
+    let holder = std::cell::OnceCell::new();
+    until("the port", async || {
+        (std::net::UdpSocket::bind(address)).is_ok_and(|socket| holder.set(socket).is_ok())
+    })
+    .await;
+    let release = async move {
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        drop(holder);
+    };
+    tokio::join!(release, start).1
 }
 
 /// The far end of a tunnel.
@@ -175,6 +190,15 @@ impl Rig {
     /// Stops, and starts again on the same folder with a new tunnel.
     pub(super) async fn restart(self) -> Self {
         self.rebuild(|builder| builder.lab(true)).await
+    }
+
+    /// Restarts while `port` is still held.
+    pub(super) async fn restart_with_port_held(self, port: SocketAddr) -> Self {
+        self.bmsc.shutdown().await;
+        let start = Self::start(self.config, self.folder, self.air, |builder| {
+            builder.lab(true)
+        });
+        with_port_held(port, start).await
     }
 
     pub(super) async fn rebuild(mut self, build: impl FnOnce(Builder) -> Builder) -> Self {

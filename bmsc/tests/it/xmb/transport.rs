@@ -81,8 +81,10 @@ async fn proxy_wraps_payloads_as_its_description_says_and_survives_a_restart() {
             "userplane-session-description-parameters": {"session-description-type": "embedded", "user-plane-parameters": sdp},
         }))
         .await;
-    let mut rig = rig.restart().await;
+    let (before, _) = ingest(&rig, &session).await;
+    let mut rig = rig.restart_with_port_held(before).await;
     let (address, shown) = ingest(&rig, &session).await;
+    assert_eq!(address, before);
     let tmgi: Tmgi = shown["mc-extension"]["tmgi"]
         .as_str()
         .unwrap()
