@@ -125,6 +125,12 @@ impl Keeper {
         };
         (session.spent, self.granted) = (true, None);
         self.ask_at = Some(Instant::now() + self.shared.config.retry);
+        // At once, since ending the session and asking again may each take until its time-out.
+        let answered = self.outcomes.borrow().0;
+        self.show(
+            answered,
+            ReservationState::DefaultPriority(self.shortfall.clone()),
+        );
     }
 
     /// Ends a session that is of no more use, then asks for `wanted` if it is time to.
@@ -256,6 +262,10 @@ impl Keeper {
             }
             Some(_) => ReservationState::Granted,
         };
+        self.show(number, state);
+    }
+
+    fn show(&self, number: u64, state: ReservationState) {
         let (tally, earlier) = (&self.shared.tally, self.outcomes.borrow().1.clone());
         if state != earlier {
             tally.count(&state, 1);

@@ -66,6 +66,10 @@ impl Pcrf {
     /// Answers the next request with `result`, and returns its AVPs.
     pub(crate) async fn answer(&mut self, command: u32, result: u32) -> Avps {
         let incoming = self.expect(command).await;
+        self.reply(incoming, result)
+    }
+
+    pub(crate) fn reply(&self, incoming: Incoming, result: u32) -> Avps {
         let Message { avps, .. } = incoming.request().clone();
         let answer =
             self.endpoint

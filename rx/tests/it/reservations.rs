@@ -150,15 +150,11 @@ async fn the_networks_news_is_followed() {
         (274, abort, Shortfall::Aborted(2)),
     ] {
         assert_eq!(pcrf.tell(command, &current, body).await, 2001);
-        assert_eq!(
-            session(&pcrf.answer(TERMINATION, 2001).await),
-            session(&current)
-        );
-        reservation
-            .wait_for(|state| *state == DefaultPriority(why.clone()))
-            .await;
-        assert_eq!(pcrf.tell(258, &current, action(2)).await, 5002);
-        current = pcrf.answer(AA, 2001).await;
+        let ending = pcrf.expect(TERMINATION).await;
+        assert_eq!(reservation.state(), DefaultPriority(why));
+        assert_eq!(session(&pcrf.reply(ending, 2001)), session(&current));
+        let ended = std::mem::replace(&mut current, pcrf.answer(AA, 2001).await);
+        assert_eq!(pcrf.tell(258, &ended, action(2)).await, 5002);
         reservation.wait_for(|state| *state == Granted).await;
     }
 }
