@@ -101,19 +101,24 @@ async fn a_certificate_names_its_peer() {
 
 #[tokio::test]
 async fn requests_beyond_the_queue_are_told_that_the_node_is_busy() {
-    let listener = listener();
-    let target = target(listener.local_addr(), false);
-    let (server, _never_read) = Endpoint::new(node("server", patient()));
-    server.listen(listener, |_, _| true);
-    let (client, _requests) = Endpoint::new(node("client", patient()));
-    let connection = client.connect(&Dialer::new(), &target).await.unwrap();
-    let mut calls = tokio::task::JoinSet::new();
-    for _ in 0..257 {
-        let (connection, request) = (connection.clone(), request(client.node()));
-        calls.spawn(async move { connection.request(request).await });
+    for (each, peers, limit) in [(257, 1, 256), (205, 5, 1024)] {
+        let listener = listener();
+        let target = target(listener.local_addr(), false);
+        let (server, unread) = Endpoint::new(node("server", patient()));
+        server.listen(listener, |_, _| true);
+        let (client, _requests) = Endpoint::new(node("client", patient()));
+        let mut calls = tokio::task::JoinSet::new();
+        for _ in 0..peers {
+            let connection = client.connect(&Dialer::new(), &target).await.unwrap();
+            for _ in 0..each {
+                let (connection, request) = (connection.clone(), request(client.node()));
+                calls.spawn(async move { connection.request(request).await });
+            }
+        }
+        let first = calls.join_next().await.unwrap().unwrap().unwrap();
+        assert!(first.outcome().unwrap_err().is(ResultCode::TOO_BUSY));
+        assert_eq!(unread.len(), limit);
     }
-    let first = calls.join_next().await.unwrap().unwrap().unwrap();
-    assert!(first.outcome().unwrap_err().is(ResultCode::TOO_BUSY));
 }
 
 #[test]

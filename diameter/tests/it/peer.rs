@@ -4,8 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use mbcast_diameter::{
-    Application, Avps, CloseReason, FramingError, Identity, Message, Node, Peer, PeerEvent,
+    Application, Avp, Avps, CloseReason, FramingError, Identity, Message, Node, Peer, PeerEvent,
     RequestError, ResultCode, Timers,
 };
 
@@ -238,7 +239,6 @@ fn a_stream_that_cannot_be_framed_is_closed() {
         (&b"GET "[..], FramingError::Version(b'G')),
         (&[1, 0, 0, 16], FramingError::Length(16)),
         (&[1, 0, 0, 21], FramingError::Length(21)),
-        (&[1, 0x10, 0, 4], FramingError::TooLarge(0x10_0004)),
     ] {
         let mut pair = Pair::open();
         pair.server.handle_bytes(pair.now, bytes);
@@ -263,4 +263,46 @@ fn a_disconnection_is_agreed() {
         [PeerEvent::Closed(CloseReason::PeerDisconnected(0))]
     );
     assert_eq!(pair.client.poll_timeout(), None);
+}
+
+/// `message` on the wire, filled up to `len` bytes with an AVP that means nothing.
+fn filled(mut message: Message, len: usize) -> Bytes {
+    let room = len - message.encode().unwrap().len() - 8;
+    message.avps.push(Avp::new(9999, 0, false, vec![0; room]));
+    message.encode().unwrap()
+}
+
+#[test]
+fn a_message_may_have_16_kib_before_the_capabilities_exchange_and_1_mib_after_it() {
+    let (node, now) = (Arc::new(node("client", Timers::default())), Instant::now());
+    let greeting = Peer::initiator(node.clone(), LOCAL, now).poll_transmit();
+    let (greeting, _) = Message::decode(greeting.unwrap()).unwrap();
+    let stranger = || Peer::responder(node.clone(), LOCAL, now, |_| true);
+    for (peers, message, limit) in [
+        ([stranger(), stranger()], greeting, 16 << 10),
+        (
+            [Pair::open().server, Pair::open().server],
+            request(&node),
+            1 << 20,
+        ),
+    ] {
+        let [mut within, mut beyond] = peers;
+        within.handle_bytes(now, &filled(message.clone(), limit));
+        assert!(matches!(
+            events(&mut within)[..],
+            [PeerEvent::Opened(_) | PeerEvent::Request(_)]
+        ));
+        // The length alone decides, so nothing of such a message is held.
+        beyond.handle_bytes(now, &filled(message, limit + 4)[..4]);
+        let too_large = CloseReason::Framing(FramingError::TooLarge(limit + 4));
+        assert_eq!(events(&mut beyond), [PeerEvent::Closed(too_large)]);
+    }
+}
+
+#[test]
+fn at_most_1024_requests_await_their_answers() {
+    let mut pair = Pair::open();
+    let mut send = || pair.client.send_request(pair.now, request(&pair.node));
+    assert!((0..1024).all(|_| send().is_ok()));
+    assert_eq!(send(), Err(RequestError::Busy));
 }

@@ -7,7 +7,7 @@ use mbcast_mb2::control_plane::{
     ActionRequest, AllocationResult, BearerEvent, BearerRequest, BearerResult, DeallocationResult,
     Features,
 };
-use mbcast_mb2::{Arp, Qos};
+use mbcast_mb2::{Arp, FlowId, Qos};
 use prometheus_client::registry::Registry;
 
 use super::rig::{Server, Site, area, packet, send, start, until};
@@ -142,6 +142,23 @@ async fn a_refused_start_leaves_no_tmgi_and_limits_give_a_partial_success() {
         (partial.tmgis.len(), partial.result),
         (3, AllocationResult::SUCCESS | AllocationResult::TOO_MANY)
     );
+}
+
+#[tokio::test]
+async fn a_request_has_at_most_256_bearer_operations_or_new_tmgis() {
+    let mut site = Site::new(|_| {}).await;
+    let bmsc = site.lab().await;
+    let server = Server::connect("as", &bmsc).await;
+    let stop = BearerRequest::stop("00000100f110".parse().unwrap(), FlowId(1));
+    for (count, responses, tmgis) in [(256, Ok(256), 256), (257, Err(5006), 0)] {
+        let stops = ActionRequest::bearers(vec![stop.clone(); count]);
+        let answer = server.send(server.message(&stops)).await;
+        assert_eq!(answer.map(|answer| answer.bearers.len()), responses);
+        let answer = server
+            .ask(ActionRequest::allocate(count as u32, Vec::new()))
+            .await;
+        assert_eq!(answer.allocation.unwrap().tmgis.len(), tmgis);
+    }
 }
 
 #[tokio::test]
