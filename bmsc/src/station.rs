@@ -10,7 +10,8 @@ use mbcast_storage::Database;
 use object_store::ObjectStore;
 
 use crate::downlink::Downlinks;
-use crate::mb2::{Mb2Node, Mb2Side, Radio, RestoredMb2};
+use crate::mb2::{Mb2Node, Mb2Side, RestoredMb2};
+use crate::radio::Radio;
 use crate::xmb::{Origins, XmbMetrics, XmbSide};
 use crate::{Config, StartError, Status};
 

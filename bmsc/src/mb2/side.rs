@@ -19,8 +19,9 @@ use super::forwarder::UserPlane;
 use super::holdings::{Holdings, Now};
 use super::metrics::Metrics;
 use super::service::Service;
-use super::{Mb2BearerStatus, Mb2Config, Radio, access, store};
+use super::{Mb2BearerStatus, Mb2Config, access, store};
 use crate::StartError;
+use crate::radio::Radio;
 use crate::station::{Site, Tenure};
 use crate::teardown::wait_for_ports;
 

@@ -41,12 +41,10 @@ pub(super) fn start(catalog: &Arc<Catalog>) -> Result<(), Box<dyn std::error::Er
         }
     })?;
     let catalog = catalog.clone();
-    shared
-        .tasks
-        .spawn(shared.stop.clone().run_until_cancelled_owned(async move {
-            let _bearer = bearer;
-            carousel(&catalog, &files, &sent).await;
-        }));
+    shared.spawn(async move {
+        let _bearer = bearer;
+        carousel(&catalog, &files, &sent).await;
+    });
     Ok(())
 }
 

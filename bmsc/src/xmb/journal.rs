@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::service::ServiceEntry;
-use super::store::{from_json, to_json};
+use super::store::{documents, to_json};
 use super::unix_now;
 
 pub(super) struct Journal {
@@ -154,11 +154,6 @@ impl Journal {
     }
 
     async fn read(&self, select: Statement) -> Result<Vec<Notification>, StorageError> {
-        self.database
-            .query(select)
-            .await?
-            .iter()
-            .map(|row| from_json(&row.get::<String>(0)?))
-            .collect()
+        documents(&self.database, select).await
     }
 }

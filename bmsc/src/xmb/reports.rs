@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use mbcast_storage::{Database, Statement, StorageError};
 use mbcast_xmb::{Report, ServiceId, SessionId};
 
-use super::store::{from_json, to_json};
+use super::store::{documents, to_json};
 use super::unix_now;
 
 /// The most that one answer lists: the newest.
@@ -92,11 +92,9 @@ impl Reports {
             .bind(scope.service.map(|id| id.0))
             .bind(scope.session)
             .bind(scope.report);
-        let rows = self.database.query(select.bind(LIST_LIMIT)).await?;
-        rows.iter()
-            .rev()
-            .map(|row| from_json(&row.get::<String>(0)?))
-            .collect()
+        let mut reports = documents(&self.database, select.bind(LIST_LIMIT)).await?;
+        reports.reverse();
+        Ok(reports)
     }
 }
 

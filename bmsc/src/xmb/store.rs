@@ -25,9 +25,17 @@ pub(super) fn to_json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("records and resources have string keys and times in range")
 }
 
-pub(super) fn from_json<T: DeserializeOwned>(json: &str) -> Result<T, StorageError> {
-    serde_json::from_str(json)
-        .map_err(|error| StorageError::Other(format!("a stored xMB record is unreadable: {error}")))
+/// The JSON documents in the first column of what `select` finds.
+pub(super) async fn documents<T: DeserializeOwned>(
+    database: &Database,
+    select: Statement,
+) -> Result<Vec<T>, StorageError> {
+    let unreadable =
+        |error| StorageError::Other(format!("a stored xMB record is unreadable: {error}"));
+    let rows = database.query(select).await?;
+    rows.iter()
+        .map(|row| serde_json::from_str(&row.get::<String>(0)?).map_err(unreadable))
+        .collect()
 }
 
 /// Something kept as one JSON document. A field added later needs a serde default.
@@ -62,12 +70,7 @@ pub(super) trait Record: Serialize + DeserializeOwned {
 pub(super) async fn load<R: Record>(database: &Database) -> Result<Vec<R>, StorageError> {
     let select =
         Statement::new("SELECT body FROM xmb_records WHERE kind = $1 ORDER BY id").bind(R::KIND);
-    database
-        .query(select)
-        .await?
-        .iter()
-        .map(|row| from_json(&row.get::<String>(0)?))
-        .collect()
+    documents(database, select).await
 }
 
 /// The highest key of a kind that has been handed out.

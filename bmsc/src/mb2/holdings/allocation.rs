@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::mb2::forwarder::Forwarder;
 use crate::mb2::store::BearerRecord;
-use crate::mb2::{Grant, TmgiLease};
+use crate::radio::{Grant, TmgiLease};
 
 pub(super) struct Allocation {
     pub(super) lease: TmgiLease,

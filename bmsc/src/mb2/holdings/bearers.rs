@@ -11,9 +11,9 @@ use mbcast_mb2::{Area, FlowId, Qos, Tmgi};
 use super::allocation::Bearer;
 use super::tmgis::NotHeld;
 use super::{Holdings, Now};
-use crate::mb2::RadioError;
 use crate::mb2::access::Caller;
 use crate::mb2::store::BearerRecord;
+use crate::radio::RadioError;
 
 /// A start time this little in the past is put down to clocks and delay, and means "now".
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);

@@ -19,11 +19,12 @@ use tokio::sync::mpsc;
 pub use allocation::Mb2BearerStatus;
 pub(super) use servers::Letter;
 
+use super::Mb2Config;
 use super::access::Caller;
 use super::forwarder::UserPlane;
 use super::metrics::Metrics;
-use super::{Mb2Config, Radio};
 use crate::Faults;
+use crate::radio::Radio;
 use allocation::Allocation;
 use persistence::Unsaved;
 use servers::Server;

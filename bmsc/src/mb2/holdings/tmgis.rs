@@ -10,8 +10,8 @@ use mbcast_mb2::control_plane::{
 use mbcast_mb2::{FlowId, Tmgi};
 
 use super::{Allocation, Holdings, Now};
-use crate::mb2::TmgiLease;
 use crate::mb2::access::Caller;
+use crate::radio::TmgiLease;
 
 /// New TMGIs in one request. A request for more gets none.
 const MAX_AT_ONCE: u32 = 256;

@@ -235,7 +235,7 @@ impl Live {
             }
             let _ = events.send(Event::Wake);
         };
-        (self.shared.tasks).spawn(self.shared.stop.clone().run_until_cancelled_owned(reclaim));
+        self.shared.spawn(reclaim);
     }
 
     /// Removes pushed files whose time for repair is over.

@@ -8,7 +8,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use super::delivery::Flute;
 use super::plan::{Ingest, Plan};
 use super::{Event, Live, RETRY};
-use crate::mb2::Grant;
+use crate::radio::Grant;
 
 /// What an active session holds.
 pub(super) struct Air {

@@ -38,7 +38,7 @@ use super::refusal::Refusal;
 use super::service::ServiceEntry;
 use super::store::{FileRecord, Record, SessionRecord};
 use super::{Shared, unix_now};
-use crate::mb2::TmgiLease;
+use crate::radio::TmgiLease;
 
 /// Deadlines are wall-clock times; this bounds how late one is met after the clock is set.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
