@@ -9,7 +9,7 @@ use crate::{Avps, ResultCode};
 /// The application id of the base protocol's own messages.
 pub const APPLICATION: u32 = 0;
 /// What a relay advertises in place of applications.
-pub const RELAY_APPLICATION: u32 = 0xffff_ffff;
+pub(crate) const RELAY_APPLICATION: u32 = 0xffff_ffff;
 /// The vendor id of 3GPP.
 pub const VENDOR_3GPP: u32 = 10415;
 

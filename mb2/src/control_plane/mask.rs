@@ -72,7 +72,7 @@ mask! {
 
 impl BearerResult {
     /// Whether it says, in any of three ways, that the bearer does not exist.
-    pub fn is_no_such_bearer(self) -> bool {
+    pub(crate) fn is_no_such_bearer(self) -> bool {
         self.intersects(Self::UNKNOWN_TMGI | Self::TMGI_NOT_IN_USE | Self::UNKNOWN_FLOW)
     }
 }

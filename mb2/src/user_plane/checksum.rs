@@ -48,13 +48,9 @@ impl Checksum {
     }
 
     /// How many bytes were summed.
-    pub const fn len(self) -> usize {
+    #[inline]
+    pub(super) const fn len(self) -> usize {
         self.len
-    }
-
-    /// Whether no bytes were summed.
-    pub const fn is_empty(self) -> bool {
-        self.len == 0
     }
 
     /// The sum of the big-endian 16-bit words, not yet complemented.

@@ -21,21 +21,6 @@ pub struct Plmn {
 const FILLER: u8 = 0xf;
 
 impl Plmn {
-    /// The mobile country code.
-    pub const fn mcc(self) -> u16 {
-        self.mcc
-    }
-
-    /// The mobile network code.
-    pub const fn mnc(self) -> u16 {
-        self.mnc
-    }
-
-    /// Whether the network code is written with 2 digits or 3.
-    pub const fn mnc_digits(self) -> u8 {
-        self.mnc_digits
-    }
-
     /// The three octets of TS 24.008 10.5.6.13.
     pub fn to_bytes(self) -> [u8; 3] {
         let digits = |code: u16| [code / 100, code / 10 % 10, code % 10].map(|digit| digit as u8);
