@@ -57,6 +57,7 @@ async fn the_bearer_comes_up_whichever_starts_first_and_whatever_the_bmsc_kept()
     let bmsc = site.lab().await;
     let first = up(&gcs).await;
     site.expect_forwarding(first.address).await;
+    assert_eq!(gcs.bearer("a"), Some(BearerState::Up(first.clone())));
     let counter = bmsc.status().mb2.restart_counter;
     bmsc.shutdown().await;
     unreachable(&gcs).await;

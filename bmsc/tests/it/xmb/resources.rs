@@ -1,6 +1,6 @@
 //! Services and sessions as resources (TS 29.116 5.2, 9).
 
-use mbcast_xmb::message;
+use mbcast_xmb::{Client, ServiceId, SessionId, message};
 use serde_json::{Value, json};
 
 use super::rig::{Rig, now};
@@ -24,6 +24,31 @@ async fn patch_merges_and_put_replaces() {
         (200, fresh.clone())
     );
     assert_eq!(rig.get("/services").await, json!([fresh]));
+}
+
+#[tokio::test]
+async fn our_client_lists_and_replaces() {
+    let rig = Rig::new().await;
+    let client = Client::new(rig.http.clone(), rig.bmsc.xmb_url());
+    rig.session(json!({"max-delay": 7})).await;
+    rig.patch("/services/1", json!({"service-names": ["a"]}))
+        .await;
+    let service = ServiceId(1);
+    let id = SessionId {
+        service,
+        session: 1,
+    };
+    assert_eq!(
+        client.sessions(service).await.unwrap()[0].max_delay,
+        Some(7.0)
+    );
+    let replaced = client.put_session(id, &Default::default()).await.unwrap();
+    assert_eq!(replaced.max_delay, Some(-1.0));
+    let replaced = client
+        .put_service(service, &Default::default())
+        .await
+        .unwrap();
+    assert_eq!(replaced.service_names, Some(Vec::new()));
 }
 
 #[tokio::test]

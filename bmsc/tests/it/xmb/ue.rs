@@ -1,7 +1,7 @@
 //! Repair and reception reports, at the URLs that the broadcast gives.
 
 use mbcast_flute::{ReceptionReport, ReportKind, ReportedFile};
-use mbcast_xmb::message;
+use mbcast_xmb::{Client, ServiceId, SessionId, message};
 use serde_json::{Value, json};
 
 use super::rig::{Rig, content};
@@ -124,6 +124,19 @@ async fn reception_reports_become_report_resources() {
             .collect::<Vec<_>>(),
         [xml("file:///b"), xml("file:///c")]
     );
+    let (client, service) = (
+        Client::new(rig.http.clone(), rig.bmsc.xmb_url()),
+        ServiceId(1),
+    );
+    let of_session = client
+        .session_reports(SessionId {
+            service,
+            session: 1,
+        })
+        .await
+        .unwrap();
+    assert_eq!(json!(of_session), reports);
+    assert_eq!(client.service_reports(service).await.unwrap(), of_session);
     let id = reports[0]["id"].as_str().unwrap();
     for owner in ["", "/services/1", &session] {
         assert_eq!(rig.get(&format!("{owner}/reports")).await, reports);
