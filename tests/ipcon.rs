@@ -1,7 +1,8 @@
 //! IP connectivity. `tests/interop/ipcon` runs ping and iperf3 through the TUN device.
 #![allow(clippy::unwrap_used, reason = "test helpers fail by panicking")]
 
-#[allow(dead_code, reason = "the other procedures use the rest of it")]
+#[path = "common/member.rs"]
+mod member;
 #[path = "procedures/system.rs"]
 mod system;
 
@@ -13,7 +14,8 @@ use mbcast_client::{Barring, Envelope, Error, Event, IpTunnel, Urgency, Via};
 use mbcast_control::{Alias, IpLimits, IpUser, Right};
 use mbcast_mb2::{UdpFlow, UdpPacket};
 
-use system::{Member, System, crew, event, id, soon, to, warning};
+use member::{Member, event, soon};
+use system::{System, crew, id, to, warning};
 
 const EVERYONE: &str = "239.9.9.9";
 

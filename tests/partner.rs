@@ -9,16 +9,21 @@ mod alerts;
 mod files;
 #[path = "partner/media.rs"]
 mod media;
+#[path = "common/member.rs"]
+mod member;
 #[path = "partner/outage.rs"]
 mod outage;
 #[path = "partner/rig.rs"]
 mod rig;
+#[path = "common/traffic.rs"]
+mod traffic;
 #[path = "partner/trust.rs"]
 mod trust;
 
 use mbcast_client::{Envelope, Urgency};
 
-use rig::{FIRE, JOINT, POLICE, System, confirmed, id};
+use rig::{FIRE, JOINT, POLICE, System, id};
+use traffic::confirmed;
 
 #[tokio::test]
 async fn short_data_crosses_both_ways_and_its_reports_come_back() {

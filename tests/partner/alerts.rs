@@ -2,7 +2,8 @@
 
 use mbcast_client::{Envelope, Urgency};
 
-use crate::rig::{JOINT, System, confirmed};
+use crate::rig::{JOINT, System};
+use crate::traffic::confirmed;
 
 #[tokio::test]
 async fn an_alert_and_its_cancellation_cross() {

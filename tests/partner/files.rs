@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use mbcast_client::{Envelope, Event};
 
+use crate::member::event;
 use crate::rig::{FIRE, JOINT, POLICE, System, get, id};
 
 #[tokio::test]
@@ -48,7 +49,7 @@ async fn a_file_is_retrieved_once_for_all_and_kept() {
         ann.offer_file(&Envelope::user(member.user()), &uploaded, &file)
             .await
             .unwrap();
-        urls.push(member.offered().await);
+        urls.push(member.offered_url().await);
     }
     assert_eq!(get(&urls[0], Some(&id("outsider", POLICE))).await.0, 403);
     assert_eq!(fire.status().await["content-store"]["downloads"], 0);
@@ -98,7 +99,7 @@ async fn removal_reaches_the_partner_even_if_it_was_down() {
     let (to, user) = (Envelope::user(bob.user()), id("bob", POLICE));
     for down in [false, true] {
         let sent = ann.send_file(&to, &fire.file(1000)).await.unwrap();
-        let url = bob.offered().await;
+        let url = bob.offered_url().await;
         assert_eq!(get(&url, Some(&user)).await.0, 200);
         if down {
             police.crash().await;
@@ -111,10 +112,7 @@ async fn removal_reaches_the_partner_even_if_it_was_down() {
             fire.start().await;
             [bob] = police.members(["bob"]).await;
         }
-        bob.next(|event| {
-            matches!(event, Event::FileGone { ids, .. } if ids == sent.ids).then_some(())
-        })
-        .await;
+        event!(bob, Event::FileGone { ids, .. } if ids == sent.ids);
         assert_eq!(get(&url, Some(&user)).await.0, 404);
     }
 }
@@ -125,7 +123,7 @@ async fn a_copy_expires_with_its_original_and_a_failed_retrieval_is_tried_again(
     let ([ann], [mut bob]) = (fire.members(["ann"]).await, police.members(["bob"]).await);
     let (to, mut file) = (Envelope::user(bob.user()), fire.file(1000));
     ann.send_file(&to, &file).await.unwrap();
-    let lasting = bob.offered().await;
+    let lasting = bob.offered_url().await;
     file.available_for = Some(Duration::from_secs(5));
     ann.send_file(&to, &file).await.unwrap();
     fire.crash().await;
@@ -155,7 +153,7 @@ async fn a_prefixed_url_fetches_only_what_a_partner_offered() {
     // Even if the partner offers such a URL, it is the partner that is asked for the file.
     let [mut bob] = police.members(["bob"]).await;
     assert_eq!(crate::trust::offer(&fire, &police, &stray).await, 202);
-    assert_eq!(get(&bob.offered().await, Some(bob.user())).await.0, 404);
+    assert_eq!(get(&bob.offered_url().await, Some(bob.user())).await.0, 404);
     assert_eq!(
         fire.status().await["content-store"]["faults"]["not_found"],
         1

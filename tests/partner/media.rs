@@ -2,7 +2,9 @@
 
 use mbcast_client::{Envelope, Error, Event, Urgency, Via};
 
-use crate::rig::{FIRE, JOINT, Member, POLICE, System, confirmed, get, id, long, soon};
+use crate::member::{event, soon};
+use crate::rig::{FIRE, JOINT, POLICE, System, get, id, long};
+use crate::traffic::confirmed;
 
 const CARRIED: &str = "/mcdata/partners/0/carried";
 
@@ -133,14 +135,6 @@ async fn a_message_too_large_for_sip_crosses_to_a_user_and_to_a_group() {
     }
 }
 
-async fn offer(member: &mut Member) -> mbcast_client::FileOffer {
-    let offered = |event| match event {
-        Event::FileOffered(offer) => Some(offer),
-        _ => None,
-    };
-    member.next(offered).await
-}
-
 #[tokio::test]
 async fn a_file_crosses_once_over_msrp_and_its_copy_goes_with_the_original() {
     let (fire, police) = System::pair().await;
@@ -175,27 +169,21 @@ async fn the_answer_to_a_media_plane_file_is_carried_back() {
     file.media_plane = true;
 
     let (sent, ()) = tokio::join!(bob.send_file(&to, &file), async {
-        let offer = offer(&mut ann).await;
+        let offer = ann.offered().await;
         ann.reject_file(&offer).await.unwrap();
     });
     assert_eq!(sent.unwrap_err().warning_code(), Some(110));
     let (sent, _) = tokio::join!(bob.send_file(&to, &file), async {
-        let offer = offer(&mut ann).await;
+        let offer = ann.offered().await;
         ann.accept_file(&offer).unwrap();
         ann.receives(&file).await
     });
     let ids = sent.unwrap().ids;
-    bob.next(|event| match event {
-        Event::Report(report) => {
-            (report.ids == ids && report.aggregate.successful == 1).then_some(())
-        }
-        _ => None,
-    })
-    .await;
+    event!(bob, Event::Report(report) if report.ids == ids && report.aggregate.successful == 1);
 
     // The partner keeps a deferred file for its user.
     let (sent, deferred) = tokio::join!(bob.send_file(&to, &file), async {
-        let offer = offer(&mut ann).await;
+        let offer = ann.offered().await;
         ann.defer_file(&offer).await.unwrap();
         offer
     });

@@ -3,7 +3,9 @@
 use mbcast_client::{Envelope, Error};
 use mbcast_sip::{Endpoint, Event, Response};
 
-use crate::rig::{FIRE, JOINT, POLICE, System, confirmed, id, long, soon};
+use crate::member::soon;
+use crate::rig::{FIRE, JOINT, POLICE, System, id, long};
+use crate::traffic::confirmed;
 
 fn status<T: std::fmt::Debug>(outcome: Result<T, Error>) -> u16 {
     match outcome {
@@ -21,12 +23,7 @@ async fn a_report_waits_for_a_partner_that_is_down() {
     ann.send_file(&Envelope::user(bob.user()), &file)
         .await
         .unwrap();
-    let offer = bob
-        .next(|event| match event {
-            mbcast_client::Event::FileOffered(offer) => Some(offer),
-            _ => None,
-        })
-        .await;
+    let offer = bob.offered().await;
     drop(ann);
     fire.crash().await;
     bob.reject_file(&offer).await.unwrap();
@@ -171,11 +168,7 @@ async fn a_partner_that_is_lost_in_a_session_misses_nothing_and_rejoins() {
     drop(far);
     police.start().await;
     let [mut far] = police.members(["bob"]).await;
-    far.next(|event| match event {
-        mbcast_client::Event::Sds(sds) => (sds.text() == Some("meanwhile")).then_some(()),
-        _ => None,
-    })
-    .await;
+    while far.sds().await.text() != Some("meanwhile") {}
 
     soon(async {
         while fire.status().await["mcdata"]["partners"][0]["carried"] == 1 {

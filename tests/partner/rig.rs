@@ -5,11 +5,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey};
-use mbcast_client::signalling::{Aggregate, DispositionRequest, Payload};
-use mbcast_client::{
-    Client, Downlink, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds, Session,
-    Transport,
-};
+use mbcast_client::signalling::Payload;
+use mbcast_client::{Downlink, Event, OutgoingFile, Sds, Transport};
 use mbcast_net::{Authority, Body, Dialer, HttpClient, Tls};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -17,34 +14,24 @@ use tokio::net::TcpSocket;
 use tokio::process::Command;
 
 use crate::launch::{Server, mbcast};
+use crate::member::{Member, PATIENCE, soon};
+use crate::traffic::{confirmed, random_file};
 
 pub(crate) const FIRE: &str = "fire.example";
 pub(crate) const POLICE: &str = "police.example";
 /// A group of `ann`, `bob` and `cy` of both systems.
 pub(crate) const JOINT: &str = "sip:joint@fire.example";
-const PATIENCE: Duration = Duration::from_secs(90);
 
 pub(crate) fn id(name: &str, domain: &str) -> String {
     format!("sip:{name}@{domain}")
 }
 
-pub(crate) fn confirmed(words: &str) -> Sds {
-    let mut sds = Sds::text(words).unwrap();
-    sds.disposition = Some(DispositionRequest::Delivery);
-    sds
-}
-
-/// The same with more payloads after it than a SIP MESSAGE can hold.
+/// A confirmed message with more payloads after its text than a SIP MESSAGE can hold.
 pub(crate) fn long(words: &str) -> Sds {
     let mut sds = confirmed(words);
     let filler = Payload::text(&"x".repeat(60_000)).unwrap();
     sds.payloads.extend(vec![filler; 6]);
     sds
-}
-
-pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
-    let outcome = tokio::time::timeout(PATIENCE, work).await;
-    outcome.expect("nothing happened in time")
 }
 
 /// A port that stays this test's while nothing listens on it.
@@ -285,8 +272,7 @@ impl System {
             (config.server, config.transport) = (self.address("sip-tls").into(), Transport::Tls);
         }
         change(&mut config);
-        let (client, events) = Client::connect(config).await.unwrap();
-        Member { client, events }
+        Member::connect(config).await
     }
 
     pub(crate) async fn members<const N: usize>(&self, names: [&str; N]) -> [Member; N] {
@@ -294,16 +280,8 @@ impl System {
         members.await.try_into().ok().unwrap()
     }
 
-    /// A new file of random bytes.
     pub(crate) fn file(&self, size: usize) -> OutgoingFile {
-        let path = self
-            .folder
-            .path()
-            .join(format!("{}.bin", uuid::Uuid::new_v4()));
-        let mut content = vec![0; size];
-        rand::fill(&mut content[..]);
-        std::fs::write(&path, content).unwrap();
-        OutgoingFile::new(path)
+        random_file(self.folder.path(), size)
     }
 }
 
@@ -326,96 +304,19 @@ pub(crate) async fn get(url: &str, user: Option<&str>) -> (u16, bytes::Bytes) {
     )
 }
 
-pub(crate) struct Member {
-    client: Client,
-    events: Events,
-}
-
-impl std::ops::Deref for Member {
-    type Target = Client;
-
-    fn deref(&self) -> &Client {
-        &self.client
-    }
-}
-
 impl Member {
-    /// The next event that `pick` makes something of.
-    pub(crate) async fn next<T>(&mut self, pick: impl Fn(Event) -> Option<T>) -> T {
+    /// The first text of the next message, or the content of the next file, whichever comes first.
+    pub(crate) async fn delivery(&mut self) -> Vec<u8> {
         loop {
-            let event = soon(self.events.recv()).await.unwrap();
-            println!("{}: {:.400}", self.user(), format!("{event:?}"));
-            if let Some(found) = pick(event) {
-                return found;
+            match self.next().await {
+                Event::Sds(sds) => return sds.text().unwrap().into(),
+                Event::FileReceived(file) => return std::fs::read(file.path).unwrap(),
+                _ => {}
             }
         }
     }
 
-    /// Checks that the next message says `words`.
-    pub(crate) async fn reads(&mut self, words: &str) -> ReceivedSds {
-        let sds = self
-            .next(|event| match event {
-                Event::Sds(sds) => Some(sds),
-                _ => None,
-            })
-            .await;
-        assert_eq!(sds.text(), Some(words));
-        sds
-    }
-
-    /// The first text of the next message, or the content of the next file, whichever comes first.
-    pub(crate) async fn delivery(&mut self) -> Vec<u8> {
-        self.next(|event| match event {
-            Event::Sds(sds) => Some(sds.text().unwrap().into()),
-            Event::FileReceived(file) => Some(std::fs::read(file.path).unwrap()),
-            _ => None,
-        })
-        .await
-    }
-
-    pub(crate) async fn invited(&mut self) -> Session {
-        self.next(|event| match event {
-            Event::SessionStarted(session) => Some(session),
-            _ => None,
-        })
-        .await
-    }
-
-    pub(crate) async fn hears_of_emergency(&mut self) -> mbcast_client::Emergency {
-        self.next(|event| match event {
-            Event::Emergency(change) if !change.confirmation => Some(change),
-            _ => None,
-        })
-        .await
-    }
-
-    /// The URL in the next offer.
-    pub(crate) async fn offered(&mut self) -> String {
-        self.next(|event| match event {
-            Event::FileOffered(offer) => offer.signalling.file_url().map(String::from),
-            _ => None,
-        })
-        .await
-    }
-
-    pub(crate) async fn receives(&mut self, original: &OutgoingFile) -> ReceivedFile {
-        let file = self
-            .next(|event| match event {
-                Event::FileReceived(file) => Some(file),
-                Event::FileFailed { error, .. } => panic!("{error}"),
-                _ => None,
-            })
-            .await;
-        assert!(std::fs::read(&file.path).unwrap() == std::fs::read(&original.path).unwrap());
-        file
-    }
-
-    /// Waits until `total` recipients have given their final report.
-    pub(crate) async fn reports(&mut self, total: u32) -> Aggregate {
-        self.next(|event| match event {
-            Event::Report(report) if report.aggregate.total == total => Some(report.aggregate),
-            _ => None,
-        })
-        .await
+    pub(crate) async fn offered_url(&mut self) -> String {
+        self.offered().await.signalling.file_url().unwrap().into()
     }
 }

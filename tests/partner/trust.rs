@@ -9,7 +9,8 @@ use mbcast_net::{Dialer, HttpClient, Tls};
 use mbcast_sip::{Endpoint, Event, Flow, Method, Request, Response};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use crate::rig::{FIRE, JOINT, POLICE, System, id, soon};
+use crate::member::soon;
+use crate::rig::{FIRE, JOINT, POLICE, System, id};
 
 fn request(method: Method, service: Service, body: &Body) -> Request {
     let (content_type, body) = body.encode();

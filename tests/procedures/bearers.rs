@@ -2,7 +2,9 @@ use std::time::Duration;
 
 use mbcast_client::{Event, Loss, Via};
 
-use crate::system::{Member, System, confirmed, crew, event, text};
+use crate::member::{Member, event, soon};
+use crate::system::{System, crew};
+use crate::traffic::{confirmed, text};
 
 pub(crate) async fn lossy(system: &System, name: &str, percent: f64) -> Member {
     system
@@ -91,7 +93,7 @@ async fn traffic_goes_on_while_the_bmsc_is_away_and_the_bearer_comes_back() {
     ann.receives(&file).await;
 
     system.start_bmsc().await;
-    crate::system::soon(async {
+    soon(async {
         loop {
             session.send(&text("back?")).await.unwrap();
             if ann.sds().await.via == Via::Broadcast {

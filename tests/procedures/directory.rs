@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tokio::process::Command;
 
 use crate::launch::Server;
-use crate::system::soon;
+use crate::member::soon;
 
 fn mbcast(folder: &Path, arguments: &str) -> Command {
     let mut command = Command::from(crate::launch::mbcast());

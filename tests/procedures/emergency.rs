@@ -1,12 +1,10 @@
 use mbcast_client::signalling::{Coordinate, LocationReport};
-use mbcast_client::{Emergency, Error, Event, Urgency};
+use mbcast_client::{Error, Event, Urgency};
 use mbcast_control::Urgency as GroupState;
 
-use crate::system::{CREW, Member, System, crew, event, id, text, to, warning};
-
-async fn change(member: &mut Member) -> Emergency {
-    event!(member, Event::Emergency(change) if !change.confirmation => change)
-}
+use crate::member::event;
+use crate::system::{CREW, System, crew, id, to, warning};
+use crate::traffic::text;
 
 fn group_state(system: &System) -> GroupState {
     system.server().status().groups[0].urgency
@@ -28,7 +26,7 @@ async fn an_alert_affiliates_its_sender_reaches_latecomers_and_is_cancelled_by_r
     event!(ann, Event::Emergency(change) if change.confirmation);
     let [mut cy] = system.members(["cy"]).await;
     for member in [&mut bob, &mut cy] {
-        let alert = change(member).await;
+        let alert = member.hears_of_emergency().await;
         assert_eq!(
             (alert.alert, alert.user, alert.organisation.as_deref()),
             (Some(true), Some(id("ann")), Some("Station 4"))
@@ -46,7 +44,7 @@ async fn an_alert_affiliates_its_sender_reaches_latecomers_and_is_cancelled_by_r
         .cancel_alert(CREW, Some(&id("ann")), true)
         .await
         .unwrap();
-    assert_eq!(change(&mut ann).await.alert, Some(false));
+    assert_eq!(ann.hears_of_emergency().await.alert, Some(false));
     assert!(!ann.in_emergency());
     assert_eq!(group_state(&system), GroupState::Normal);
 }
@@ -90,7 +88,7 @@ async fn a_session_is_upgraded_and_brought_back() {
         (Urgency::Normal, GroupState::Normal),
     ] {
         session.set_urgency(urgency).await.unwrap();
-        change(&mut ann).await;
+        ann.hears_of_emergency().await;
         session.send(&text("state")).await.unwrap();
         assert_eq!(
             (ann.sds().await.origin.urgency, group_state(&system)),

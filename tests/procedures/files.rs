@@ -3,13 +3,10 @@ use std::time::Duration;
 use mbcast_client::signalling::{
     FdDisposition, FileGone, FileMetadata, OutcomeList, TerminationKind,
 };
-use mbcast_client::{Disposition, Envelope, Error, Event, FileOffer, Uploaded};
+use mbcast_client::{Disposition, Envelope, Error, Event, Uploaded};
 
-use crate::system::{Member, System, crew, event, id, to, warning};
-
-pub(crate) async fn offered(member: &mut Member) -> FileOffer {
-    event!(member, Event::FileOffered(offer) => offer)
-}
+use crate::member::{Member, event};
+use crate::system::{System, crew, id, to, warning};
 
 #[tokio::test]
 async fn a_file_is_offered_with_its_metadata_accepted_and_reported() {
@@ -23,7 +20,7 @@ async fn a_file_is_offered_with_its_metadata_accepted_and_reported() {
     for media_plane in [false, true] {
         file.media_plane = media_plane;
         let recipient = async {
-            let offer = offered(&mut bob).await;
+            let offer = bob.offered().await;
             assert_eq!(
                 (offer.automatic, Some(offer.name()), offer.size()),
                 (false, file.name.clone(), Some(300_000))
@@ -55,9 +52,9 @@ async fn a_groups_download_report_lists_who_did_not_get_the_file() {
     let [mut chief, mut ann, mut bob, _ignoring] =
         system.members(["chief", "ann", "bob", "cy"]).await;
     chief.send_file(&crew(), &system.file(1000)).await.unwrap();
-    let offer = offered(&mut ann).await;
+    let offer = ann.offered().await;
     ann.accept_file(&offer).unwrap();
-    let offer = offered(&mut bob).await;
+    let offer = bob.offered().await;
     bob.reject_file(&offer).await.unwrap();
     let sum = chief.reports(2).await;
     assert_eq!((sum.recipients, sum.successful), (Some(3), 1));
@@ -74,7 +71,7 @@ async fn a_small_file_is_downloaded_without_asking() {
     for (size, automatic) in [(0, true), (1000, true), (1001, false)] {
         let file = system.file(size);
         ann.send_file(&to("bob"), &file).await.unwrap();
-        assert_eq!(offered(&mut bob).await.automatic, automatic);
+        assert_eq!(bob.offered().await.automatic, automatic);
         if automatic {
             bob.receives(&file).await;
         }
@@ -90,7 +87,7 @@ async fn a_deferred_file_waits_in_the_list_until_it_is_downloaded() {
         file.media_plane = media_plane;
         let envelope = to("bob");
         let (sent, ()) = tokio::join!(ann.send_file(&envelope, &file), async {
-            let offer = offered(&mut bob).await;
+            let offer = bob.offered().await;
             bob.defer_file(&offer).await.unwrap();
         });
         event!(ann, Event::Report(report) if report.news[0].1 == Disposition::Fd(FdDisposition::Deferred));
@@ -146,7 +143,7 @@ async fn recipients_are_told_when_a_file_expires_is_removed_or_is_withdrawn() {
         let mut file = system.file(10);
         file.available_for = (way == "expiry").then_some(Duration::from_secs(2));
         let sent = ann.send_file(&to("bob"), &file).await.unwrap();
-        let (offer, url) = (offered(&mut bob).await, sent.url.unwrap());
+        let (offer, url) = (bob.offered().await, sent.url.unwrap());
         if way == "removal" {
             assert!(matches!(
                 bob.remove_file(&url).await,
@@ -283,5 +280,5 @@ async fn a_file_for_chosen_members_reaches_only_them() {
         ann.receives(&file).await;
     }
     let for_all = chief.send_file(&crew(), &system.file(10)).await.unwrap();
-    assert_eq!(offered(&mut bob).await.signalling.ids, for_all.ids);
+    assert_eq!(bob.offered().await.signalling.ids, for_all.ids);
 }

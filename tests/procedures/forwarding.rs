@@ -8,8 +8,9 @@ use std::task::Poll;
 
 use mbcast_client::{Event, OutgoingFile};
 
+use crate::member::{Member, event, soon};
 use crate::planning::in_area;
-use crate::system::{Member, System, crew, event, soon};
+use crate::system::{System, crew};
 
 const SIZE: u64 = 6_000_000;
 

@@ -2,7 +2,9 @@ use mbcast_client::signalling::Subject;
 use mbcast_client::{Client, Envelope, Event, LogOn, Transport};
 use mbcast_control::Alias;
 
-use crate::system::{CREW, System, confirmed, crew, event, id, text, to, warning};
+use crate::member::event;
+use crate::system::{CREW, System, crew, id, to, warning};
+use crate::traffic::{confirmed, text};
 
 #[tokio::test]
 async fn log_on_works_by_either_request_over_either_transport() {

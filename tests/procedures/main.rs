@@ -7,9 +7,12 @@ mod directory;
 mod emergency;
 mod files;
 mod forwarding;
+mod handles;
 mod identity;
 #[path = "../launch/mod.rs"]
 mod launch;
+#[path = "../common/member.rs"]
+mod member;
 mod message_store;
 mod planning;
 mod protection;
@@ -19,3 +22,5 @@ mod short_data;
 mod system;
 mod terminal;
 mod tmgis;
+#[path = "../common/traffic.rs"]
+mod traffic;

@@ -1,7 +1,8 @@
 use mbcast_client::signalling::{DataPayload, FileMetadata, StoreControl};
 use mbcast_client::{MessageStore, Search, StoredMessage};
 
-use crate::system::{System, crew, id, text, to};
+use crate::system::{System, crew, id, to};
+use crate::traffic::text;
 
 async fn words(store: &MessageStore, message: &StoredMessage) -> String {
     let content: DataPayload = store

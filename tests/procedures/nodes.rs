@@ -8,7 +8,7 @@ use mbcast_cluster::Cluster;
 use mbcast_control::{Builder, Config, Server};
 use mbcast_storage::Database;
 
-pub(crate) struct Nodes(Vec<(Server, Option<Cluster>)>);
+pub(crate) struct Nodes(pub(crate) Vec<(Server, Option<Cluster>)>);
 
 impl Nodes {
     /// `database` is the one at `path`.
@@ -34,7 +34,7 @@ impl Nodes {
             let server = server.await.unwrap();
             let mut views = cluster.watch();
             let owned = views.wait_for(|view| view.owner("mcdata-share-0").is_some());
-            drop(super::soon(owned).await.unwrap());
+            drop(crate::member::soon(owned).await.unwrap());
             nodes.push((server, Some(cluster)));
         }
         Self(nodes)
@@ -48,14 +48,5 @@ impl Nodes {
     /// The server that clients come to.
     pub(crate) fn edge(&self) -> &Server {
         &self.0[self.0.len() - 1].0
-    }
-
-    pub(crate) async fn shutdown(self) {
-        for (server, cluster) in self.0.into_iter().rev() {
-            server.shutdown().await;
-            if let Some(cluster) = cluster {
-                cluster.leave().await;
-            }
-        }
     }
 }

@@ -10,7 +10,9 @@ use mbcast_net::{Dialer, HttpClient, HttpServer, Listener};
 use serde_json::{Value, json};
 
 use crate::bearers::{lossy, never_resend};
-use crate::system::{Member, System, crew, id, soon, text};
+use crate::member::{Member, soon};
+use crate::system::{System, crew, id};
+use crate::traffic::text;
 
 const MEDICS: &str = "sip:medics@fire.example";
 const CELL: &str = "001-01-00000a7";

@@ -9,7 +9,9 @@ use mbcast_mb2::UdpPacket;
 use mbcast_net::{Capture, Directions, Tap};
 use tokio::net::UdpSocket;
 
-use crate::system::{CREW, Member, System, confirmed, crew, event, soon, text};
+use crate::member::{Member, event, soon};
+use crate::system::{CREW, System, crew};
+use crate::traffic::{confirmed, text};
 
 async fn protected() -> System {
     System::with_bmsc(|config| {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use mbcast_client::Event;
 use mbcast_client::signalling::{FileGone, TerminationKind};
 
-use crate::files::offered;
-use crate::system::{System, crew, event, soon, to, warning};
+use crate::member::{event, soon};
+use crate::system::{System, crew, to, warning};
 
 #[tokio::test]
 async fn a_file_that_all_reject_is_deleted() {
@@ -20,7 +20,7 @@ async fn a_file_that_all_reject_is_deleted() {
         .unwrap();
     for member in [&mut ann, &mut bob] {
         assert!(system.store.find(&url).await.unwrap().is_some());
-        let offer = offered(member).await;
+        let offer = member.offered().await;
         member.reject_file(&offer).await.unwrap();
     }
     soon(async {
@@ -99,7 +99,7 @@ async fn a_media_plane_file_that_changes_on_the_way_is_published_nowhere() {
     file.media_plane = true;
     let envelope = to("bob");
     let (sent, ()) = tokio::join!(ann.send_file(&envelope, &file), async {
-        let offer = offered(&mut bob).await;
+        let offer = bob.offered().await;
         std::fs::write(&file.path, vec![0; 100_000]).unwrap();
         bob.accept_file(&offer).unwrap();
         event!(bob, Event::FileFailed { .. });

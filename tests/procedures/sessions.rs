@@ -1,13 +1,11 @@
 use std::time::Duration;
 
 use mbcast_client::signalling::ReleaseKind;
-use mbcast_client::{Error, Event, Session};
+use mbcast_client::{Error, Event};
 
-use crate::system::{Member, System, confirmed, crew, event, id, soon, text, to};
-
-async fn joins(member: &mut Member) -> Session {
-    event!(member, Event::SessionStarted(session) => session)
-}
+use crate::member::{Member, event, soon};
+use crate::system::{System, crew, id, to};
+use crate::traffic::{confirmed, text};
 
 async fn is_released(member: &mut Member) -> String {
     event!(member, Event::SessionEnded { reason, .. } => reason.unwrap_or_default())
@@ -19,7 +17,7 @@ async fn two_users_talk_until_the_caller_leaves() {
     let [mut ann, mut bob] = system.members(["ann", "bob"]).await;
     let (calling, called) = (
         ann.open_session(&to("bob")).await.unwrap(),
-        joins(&mut bob).await,
+        bob.invited().await,
     );
     calling.send(&confirmed("ready?")).await.unwrap();
     bob.reads("ready?").await;
@@ -41,8 +39,8 @@ async fn a_group_session_takes_in_a_late_member_and_outlives_one_who_leaves() {
     let [mut chief, mut ann] = system.members(["chief", "ann"]).await;
     let session = chief.open_session(&crew()).await.unwrap();
     let [mut bob] = system.members(["bob"]).await;
-    joins(&mut bob).await.send(&text("late")).await.unwrap();
-    let anns = joins(&mut ann).await;
+    bob.invited().await.send(&text("late")).await.unwrap();
+    let anns = ann.invited().await;
     assert_eq!(ann.reads("late").await.origin.sender, id("bob"));
     chief.reads("late").await;
     anns.close().await;
@@ -88,15 +86,15 @@ async fn only_an_authorised_user_releases_anothers_session() {
     let [mut chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
     ann.open_session(&crew()).await.unwrap();
     assert!(matches!(
-        joins(&mut bob).await.release().await,
+        bob.invited().await.release().await,
         Err(Error::Refused { status: 403, .. })
     ));
-    joins(&mut chief).await.release().await.unwrap();
+    chief.invited().await.release().await.unwrap();
     assert!(is_released(&mut ann).await.contains("authorised user"));
 
     let (anns, chiefs) = (
         ann.open_session(&crew()).await.unwrap(),
-        joins(&mut chief).await,
+        chief.invited().await,
     );
     chiefs.release_with_notice().await.unwrap();
     event!(ann, Event::Release { release, .. } if release.kind == ReleaseKind::Intent);

@@ -6,7 +6,9 @@ use mbcast_client::signalling::{
 use mbcast_client::{Event, Sds};
 use mbcast_control::ReceiveRule;
 
-use crate::system::{CREW, System, confirmed, crew, event, id, text, to, warning};
+use crate::member::event;
+use crate::system::{CREW, System, crew, id, to, warning};
+use crate::traffic::{confirmed, text};
 
 #[tokio::test]
 async fn mixed_payloads_and_their_identifiers_cross_either_plane() {

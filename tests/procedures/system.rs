@@ -1,19 +1,13 @@
 //! A whole system on free loopback ports, and its users.
 
 #[path = "nodes.rs"]
-mod nodes;
+pub(crate) mod nodes;
 
-use std::ops::Deref;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey, Verifier};
 use mbcast_bmsc::Bmsc;
-use mbcast_client::signalling::{Aggregate, DispositionRequest};
-use mbcast_client::{
-    Client, Downlink, Envelope, Error, Event, Events, OutgoingFile, ReceivedFile, ReceivedSds, Sds,
-    Transport,
-};
+use mbcast_client::{Downlink, Envelope, Error, Transport};
 use mbcast_content_store::ContentStore;
 use mbcast_control::{Config, Group, Rights, Server, Status, User};
 use mbcast_engine::Engine;
@@ -21,6 +15,7 @@ use mbcast_mb2::{GcsAs, GcsConfig};
 use mbcast_net::{Authority, Dialer, HttpClient, Tls};
 use mbcast_storage::Database;
 
+use crate::member::{Member, PATIENCE, soon};
 use nodes::Nodes;
 
 pub(crate) const CREW: &str = "sip:crew@fire.example";
@@ -39,49 +34,17 @@ pub(crate) fn crew() -> Envelope {
     Envelope::group(CREW)
 }
 
-pub(crate) fn text(text: &str) -> Sds {
-    Sds::text(text).unwrap()
-}
-
-pub(crate) fn confirmed(words: &str) -> Sds {
-    let mut sds = text(words);
-    sds.disposition = Some(DispositionRequest::Delivery);
-    sds
-}
-
 pub(crate) fn warning<T: std::fmt::Debug>(outcome: Result<T, Error>) -> u16 {
     let error = outcome.unwrap_err();
     error.warning_code().unwrap_or_else(|| panic!("{error}"))
 }
 
-pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(Duration::from_secs(60), work)
-        .await
-        .expect("nothing happened in time")
-}
-
-/// A member's next event that matches, passing over any others.
-macro_rules! event {
-    ($member:expr, $pattern:pat $(if $guard:expr)?) => {
-        while !matches!($member.next().await, $pattern $(if $guard)?) {}
-    };
-    ($member:expr, $pattern:pat $(if $guard:expr)? => $value:expr) => {
-        loop {
-            match $member.next().await {
-                $pattern $(if $guard)? => break $value,
-                _ => {}
-            }
-        }
-    };
-}
-pub(crate) use event;
-
 pub(crate) struct System {
-    server: Option<Nodes>,
+    pub(crate) server: Option<Nodes>,
     pub(crate) config: Config,
     pub(crate) store: ContentStore,
     pub(crate) downlink: Downlink,
-    bmsc: Option<Bmsc>,
+    pub(crate) bmsc: Option<Bmsc>,
     bmsc_config: mbcast_bmsc::Config,
     engine: Engine,
     database: Database,
@@ -205,18 +168,6 @@ impl System {
         self.bmsc = Some(bmsc);
     }
 
-    pub(crate) fn bmsc(&self) -> &Bmsc {
-        self.bmsc.as_ref().unwrap()
-    }
-
-    /// A socket that hears all that the BM-SC broadcasts.
-    pub(crate) async fn eavesdropper(&self) -> tokio::net::UdpSocket {
-        let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
-        let downlink = mbcast_bmsc::Downlink::Tunnel(socket.local_addr().unwrap());
-        self.bmsc.as_ref().unwrap().add_downlink(downlink).unwrap();
-        socket
-    }
-
     /// Waits until a bearer is up and that many devices hear it.
     pub(crate) async fn listening(&self, listeners: usize) {
         self.until(|status| {
@@ -228,11 +179,7 @@ impl System {
         .await;
     }
 
-    pub(crate) async fn stop_bmsc(&mut self) {
-        self.bmsc.take().unwrap().shutdown().await;
-    }
-
-    async fn start_server(&mut self) {
+    pub(crate) async fn start_server(&mut self) {
         let build = |config, database| {
             let builder = Server::builder(
                 config,
@@ -256,11 +203,6 @@ impl System {
         let nodes = Nodes::start((&self.database, &path), &self.config, build).await;
         self.config.listen = nodes.edge().sip_addr();
         self.server = Some(nodes);
-    }
-
-    pub(crate) async fn restart_server(&mut self) {
-        self.server.take().unwrap().shutdown().await;
-        self.start_server().await;
     }
 
     pub(crate) fn server(&self) -> &Server {
@@ -293,7 +235,7 @@ impl System {
             (config.server, config.transport, config.tls) =
                 (address.to_string(), Transport::Tls, self.tls.clone());
         }
-        config.patience = Duration::from_secs(60);
+        config.patience = PATIENCE;
         config
     }
 
@@ -304,87 +246,12 @@ impl System {
     ) -> Member {
         let mut config = self.settings(name);
         change(&mut config);
-        let (client, events) = Client::connect(config).await.unwrap();
-        Member { client, events }
+        Member::connect(config).await
     }
 
     pub(crate) async fn members<const N: usize>(&self, names: [&str; N]) -> [Member; N] {
         let members =
             futures_util::future::join_all(names.map(|name| self.member(name, |_| ()))).await;
         members.try_into().ok().unwrap()
-    }
-
-    /// A new file of random bytes.
-    pub(crate) fn file(&self, size: usize) -> OutgoingFile {
-        let path: PathBuf = self
-            .folder
-            .path()
-            .join(format!("{}.bin", uuid::Uuid::new_v4()));
-        let mut content = vec![0; size];
-        rand::fill(&mut content[..]);
-        std::fs::write(&path, content).unwrap();
-        OutgoingFile::new(path)
-    }
-}
-
-pub(crate) struct Member {
-    client: Client,
-    events: Events,
-}
-
-impl Deref for Member {
-    type Target = Client;
-
-    fn deref(&self) -> &Client {
-        &self.client
-    }
-}
-
-impl Member {
-    pub(crate) async fn next(&mut self) -> Event {
-        let event = soon(self.events.recv()).await.unwrap();
-        // Shown when a test fails.
-        println!("{}: {:.300}", self.user(), format!("{event:?}"));
-        event
-    }
-
-    pub(crate) async fn sds(&mut self) -> ReceivedSds {
-        event!(self, Event::Sds(sds) => sds)
-    }
-
-    pub(crate) async fn reads(&mut self, words: &str) -> ReceivedSds {
-        let sds = self.sds().await;
-        assert_eq!(sds.text(), Some(words));
-        sds
-    }
-
-    /// Checks that nothing reached this member before a message that `sender` now sends.
-    pub(crate) async fn got_nothing_from(&mut self, sender: &Member) {
-        sender
-            .send_sds(&Envelope::user(self.user()), &text("the first"))
-            .await
-            .unwrap();
-        self.reads("the first").await;
-    }
-
-    /// Waits for a file, and checks that it is a copy of `original`.
-    pub(crate) async fn receives(&mut self, original: &OutgoingFile) -> ReceivedFile {
-        let file = loop {
-            match self.next().await {
-                Event::FileReceived(file) => break file,
-                Event::FileFailed { error, .. } => panic!("{error}"),
-                _ => {}
-            }
-        };
-        assert!(
-            file.verified
-                && std::fs::read(&file.path).unwrap() == std::fs::read(&original.path).unwrap()
-        );
-        file
-    }
-
-    /// Waits until `total` recipients have given their final report.
-    pub(crate) async fn reports(&mut self, total: u32) -> Aggregate {
-        event!(self, Event::Report(report) if report.aggregate.total == total => report.aggregate)
     }
 }

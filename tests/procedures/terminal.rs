@@ -9,7 +9,9 @@ use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use crate::system::{CREW, System, confirmed, crew, event, id, soon, text, to};
+use crate::member::{event, soon};
+use crate::system::{CREW, System, crew, id, to};
+use crate::traffic::{confirmed, text};
 
 struct Run {
     child: Child,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use mbcast_client::{Event, Via};
 
+use crate::member::{event, soon};
 use crate::planning::{in_area, until_via};
-use crate::system::{System, crew, event, soon};
+use crate::system::{System, crew};
 
 #[tokio::test]
 async fn a_bearer_outlives_its_tmgis_lifetime() {

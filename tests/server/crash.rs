@@ -8,9 +8,10 @@ use futures_util::{StreamExt, stream};
 use mbcast_net::Body;
 use serde_json::Value;
 use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use crate::lab::{Lab, PATIENCE};
+use crate::lab::Lab;
+use crate::site::soon;
 
 /// Every file goes through the BM-SC too.
 const BROADCAST: &str = "mcdata.files.delivery = 'broadcast'";
@@ -84,7 +85,7 @@ async fn sigterm_lets_an_upload_in_progress_finish() {
                     sleep(Duration::from_millis(20)).await;
                 }
             };
-            timeout(PATIENCE, closed).await.unwrap();
+            soon(closed).await;
             finish.send(()).unwrap();
         });
     assert_eq!(status, 201, "{receipt}");

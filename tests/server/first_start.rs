@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mbcast_net::{Authority, Dialer};
 
-use crate::site::{Site, http};
+use crate::site::{Site, http, soon};
 
 #[tokio::test]
 async fn a_bare_server_is_closed_to_strangers_and_stops_cleanly() {
@@ -71,7 +71,5 @@ async fn a_new_certificate_is_served_without_a_restart() {
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(60), renewed)
-        .await
-        .unwrap();
+    soon(renewed).await;
 }

@@ -9,15 +9,12 @@ use mbcast_client::{Event, Events};
 use mbcast_net::{Body, Dialer, HttpClient};
 use serde_json::Value;
 
-use crate::site::{Server, Site};
-
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+use crate::site::{PATIENCE, Server, Site, soon};
 
 /// The next event that `pick` makes something of.
 pub(crate) async fn next<T>(events: &mut Events, pick: impl Fn(Event) -> Option<T>) -> T {
     loop {
-        let event = tokio::time::timeout(PATIENCE, events.recv()).await;
-        if let Some(found) = pick(event.unwrap().unwrap()) {
+        if let Some(found) = pick(soon(events.recv()).await.unwrap()) {
             return found;
         }
     }

@@ -3,6 +3,7 @@
 
 mod access;
 mod backup;
+mod cited;
 mod command_line;
 mod configuration;
 mod crash;

@@ -8,7 +8,7 @@ use mbcast_client::{Client, Config, Envelope, Event, Events, Sds};
 use mbcast_net::{Body, Dialer, HttpClient};
 use serde_json::{Value, json};
 
-use crate::site::{Server, Site};
+use crate::site::{Server, Site, soon};
 
 const ALL: &str = "sip:all@lab.example";
 
@@ -52,11 +52,6 @@ async fn ask(server: &Server, call: &str, body: Value) -> (u16, Value) {
         status,
         serde_json::from_slice(&read(answer).await).unwrap_or_default(),
     )
-}
-
-async fn soon<T>(work: impl Future<Output = T>) -> T {
-    let patience = Duration::from_secs(120);
-    tokio::time::timeout(patience, work).await.unwrap()
 }
 
 async fn until(holds: impl AsyncFn() -> bool) {

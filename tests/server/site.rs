@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+use std::time::Duration;
 
 use mbcast_net::{Body, Dialer, HttpClient, Tls, TlsFiles};
 
@@ -9,6 +10,12 @@ pub(crate) use crate::launch::Server;
 use crate::launch::mbcast;
 
 pub(crate) const DISPATCHER: &str = "sip:dispatcher@example.org";
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+
+pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
+    let outcome = tokio::time::timeout(PATIENCE, work).await;
+    outcome.expect("nothing happened in time")
+}
 
 /// A folder in which commands run.
 pub(crate) struct Site(tempfile::TempDir);

@@ -10,7 +10,8 @@ use serde_json::json;
 
 use super::handset::{Ask, Handset};
 use super::routes::{Caller, NO_HANDSHAKE, Table, count_in};
-use super::world::{ANN, EVE, PARTNER, PARTNERS_FILE, World, soon};
+use super::world::{ANN, EVE, PARTNER, PARTNERS_FILE, World};
+use crate::site::soon;
 
 const OBJECT: &str = "--b\r\ncontent-type: text/plain\r\n\r\nnote\r\n--b--\r\n";
 const FORM: &str = "multipart/form-data; boundary=b";

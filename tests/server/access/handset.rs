@@ -6,7 +6,8 @@ use mbcast_client::signalling::{Body, Service, Warning};
 use mbcast_net::{Dialer, Stream, Tls};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
-use super::world::{ANN, SERVICE, soon};
+use super::world::{ANN, SERVICE};
+use crate::site::soon;
 
 /// A request, by default in Ann's name.
 #[derive(Clone)]

@@ -3,7 +3,6 @@
 
 mod admin;
 mod audit;
-mod cited;
 mod content;
 mod handset;
 mod limits;

@@ -6,7 +6,8 @@ use mbcast_access::Scope;
 use mbcast_net::{Dialer, HttpClient, Tls};
 use serde_json::Value;
 
-use super::world::{World, soon};
+use super::world::World;
+use crate::site::soon;
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 /// Stands for a status where the TLS handshake fails.

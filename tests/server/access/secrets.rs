@@ -6,8 +6,8 @@ use mbcast_client::signalling::{BearerKey, Format, mime};
 use mbcast_client::{Client, Downlink, Envelope, Event};
 use mbcast_net::Directions;
 
-use super::world::{ANN, BOB, CREW, World, soon};
-use crate::site::Site;
+use super::world::{ANN, BOB, CREW, World};
+use crate::site::{Site, soon};
 
 /// The private keys in a data folder, each by a line of its file that no other key has.
 pub(super) fn keys_of(data: &Path) -> Vec<String> {

@@ -13,7 +13,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::handset::{Ask, Handset};
 use super::routes::{Caller, NO_HANDSHAKE};
 use super::sip::{call, logged_on, register, session};
-use super::world::{ANN, BOB, CREW, EVE, World, soon};
+use super::world::{ANN, BOB, CREW, EVE, World};
+use crate::site::soon;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sip_and_msrp_in_clear_are_taken_only_from_listed_networks_and_cores() {

@@ -14,7 +14,8 @@ use tokio::net::UdpSocket;
 use super::content::{from_partner, partners_offer};
 use super::handset::{Answer, Ask, Handset};
 use super::routes::Caller;
-use super::world::{ANN, BOB, CREW, EVE, PARTNER, World, soon};
+use super::world::{ANN, BOB, CREW, EVE, PARTNER, World};
+use crate::site::soon;
 
 const OWN_PATH: &str = "msrps://127.0.0.1:9/handset;tcp";
 const CLIENT: &str = "urn:uuid:ann";

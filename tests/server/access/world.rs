@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpSocket;
 
 use super::secrets::{assert_hidden, keys_of};
-use crate::site::{Server, Site};
+use crate::site::{PATIENCE, Server, Site};
 
 /// Has all rights, and owns whatever a table asks for.
 pub(super) const ANN: &str = "sip:ann@example.org";
@@ -25,13 +25,7 @@ pub(super) const SERVICE: &str = "sip:mcdata@example.org";
 pub(super) const PARTNER: &str = "police.example";
 /// What the partner's content server answers.
 pub(super) const PARTNERS_FILE: &str = "wanted";
-const PATIENCE: Duration = Duration::from_secs(90);
 const HOUR: Duration = Duration::from_secs(3600);
-
-pub(super) async fn soon<T>(work: impl Future<Output = T>) -> T {
-    let outcome = tokio::time::timeout(PATIENCE, work).await;
-    outcome.expect("nothing happened in time")
-}
 
 pub(super) struct World {
     pub(super) site: Site,

@@ -13,7 +13,8 @@ use mbcast_net::Authority;
 use mbcast_storage::{Database, Statement};
 use serde_json::Value;
 
-use crate::lab::{Lab, PATIENCE};
+use crate::lab::Lab;
+use crate::site::PATIENCE;
 
 /// Tables that are always empty in a data folder.
 const CLUSTER_ONLY: [&str; 2] = ["control_bearers", "control_cluster"];
