@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::{Method, Request, StatusCode, header};
 use mbcast_access::{Scope, SigningKey};
-use mbcast_net::{Body, Dialer, HttpClient, Tls, TlsFiles};
+use mbcast_net::{Body, Dialer, HttpClient};
 use serde_json::Value;
 use url::Url;
 
@@ -14,6 +14,8 @@ use crate::config::{Config, Location};
 use crate::deployment::certificates::OwnCertificates;
 use crate::deployment::{Addresses, reachable};
 use crate::failure::Failure;
+use crate::inert::Inert;
+use crate::tls;
 
 /// Long enough for a large import on a busy server.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -68,12 +70,8 @@ impl AdminArgs {
             Some(_) => config.tls.ca.clone(),
             None => Some(OwnCertificates::of(config.data_folder()).ca()),
         };
-        let mut files = TlsFiles::default();
-        files.ca = self.ca.clone().or(authority.filter(|path| path.exists()));
-        let mut dialer = Dialer::new();
-        if files.ca.is_some() {
-            dialer = dialer.tls(Tls::load(&files).map_err(Failure::usage)?);
-        }
+        let ca = self.ca.clone().or(authority.filter(|path| path.exists()));
+        let dialer = tls::trusting(ca.as_deref()).map_err(Failure::usage)?;
         Ok(Admin::new(dialer, base, token))
     }
 }
@@ -180,9 +178,6 @@ fn refusal(status: StatusCode, body: &[u8]) -> Failure {
     if status == StatusCode::UNAUTHORIZED {
         lines.push("  name the server's --config or --data, or give a --token".into());
     }
-    let lines: Vec<_> = lines
-        .iter()
-        .map(|line| line.replace(char::is_control, " "))
-        .collect();
+    let lines = Vec::from_iter(lines.into_iter().map(|line| Inert(line).to_string()));
     Failure::job(lines.join("\n"))
 }

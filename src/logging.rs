@@ -1,6 +1,5 @@
 //! Logs, on standard error.
 
-use std::fmt::{self, Display, Write};
 use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;
@@ -9,6 +8,7 @@ use tracing_subscriber::fmt::FormatFields;
 use tracing_subscriber::fmt::format::debug_fn;
 
 use crate::failure::Failure;
+use crate::inert::Inert;
 
 #[derive(clap::Args)]
 #[group(id = "logging")]
@@ -51,25 +51,6 @@ fn inert_fields() -> impl for<'a> FormatFields<'a> {
         }
     });
     field.delimited(" ")
-}
-
-/// Shows text on one line, with whatever would steer a terminal escaped.
-pub(crate) struct Inert(pub(crate) String);
-
-impl Display for Inert {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .chars()
-            .try_for_each(|character| match steers(character) {
-                true => write!(out, "{}", character.escape_default()),
-                false => out.write_char(character),
-            })
-    }
-}
-
-/// Control characters, and those that reverse the direction of writing.
-pub(crate) fn steers(character: char) -> bool {
-    character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 #[cfg(test)]

@@ -6,10 +6,13 @@ mod config;
 mod console;
 mod deployment;
 mod failure;
+mod inert;
 mod logging;
+mod print;
 mod progress;
 mod remedy;
 mod runtime;
+mod tls;
 mod units;
 #[cfg(test)]
 mod usage_tests;

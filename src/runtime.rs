@@ -30,6 +30,15 @@ pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
     })
 }
 
+/// Awaits `work`, unless SIGINT or SIGTERM comes first, which is a failure.
+pub(crate) async fn unless_stopped<T>(work: impl Future<Output = T>) -> Result<T, Failure> {
+    let stop = stop_signal()?;
+    tokio::select! {
+        outcome = work => Ok(outcome),
+        () = stop => Err(Failure::job("interrupted")),
+    }
+}
+
 /// Does without huge pages from here on. The allocator asks for them, which makes each thread's
 /// buffers some 10 MB more resident than what they hold.
 pub(crate) fn use_small_pages() {

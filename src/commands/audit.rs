@@ -8,7 +8,7 @@ use mbcast_access::{Audit, AuditEntry};
 use crate::config::Location;
 use crate::deployment::audit::folder;
 use crate::failure::Failure;
-use crate::logging::Inert;
+use crate::inert::Inert;
 use crate::units::parse_duration;
 
 const COLUMNS: [&str; 8] = [

@@ -1,6 +1,5 @@
 //! `mbcast backup`
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use mbcast_storage::DataFolder;
@@ -8,7 +7,7 @@ use mbcast_storage::DataFolder;
 use crate::config::Location;
 use crate::failure::Failure;
 use crate::progress::Bar;
-use crate::{runtime, units};
+use crate::{print, runtime, units};
 
 /// Copy a data folder, also while its server runs
 ///
@@ -45,9 +44,9 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let bytes =
         runtime::block_on(async { Ok(DataFolder::back_up(config.data_folder(), to).await?) })?;
     drop(bar);
-    let result = match args.json {
-        true => serde_json::json!({"folder": to.to_string_lossy(), "bytes": bytes}).to_string(),
-        false => format!("copied {} to {}", units::format_size(bytes), to.display()),
-    };
-    Ok(writeln!(std::io::stdout(), "{result}")?)
+    print::result(
+        args.json,
+        serde_json::json!({"folder": to.to_string_lossy(), "bytes": bytes}),
+        format!("copied {} to {}", units::format_size(bytes), to.display()),
+    )
 }

@@ -15,8 +15,8 @@ use crate::admin::AdminArgs;
 use crate::deployment::CaptureBounds;
 use crate::failure::Failure;
 use crate::progress::Bar;
-use crate::runtime;
 use crate::units::{format_size, parse_duration, parse_size};
+use crate::{print, runtime};
 
 /// Record a running server's traffic for Wireshark
 ///
@@ -64,14 +64,14 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         std::fs::remove_file(&args.file)?;
     }
     outcome?;
-    let line = match args.json {
-        true => json!({"file": path.to_string(), "bytes": bytes}).to_string(),
-        false => format!(
+    print::result(
+        args.json,
+        json!({"file": path.to_string(), "bytes": bytes}),
+        format!(
             "{path}: {}, with tokens and keys in clear",
             format_size(bytes)
         ),
-    };
-    Ok(writeln!(io::stdout(), "{line}")?)
+    )
 }
 
 async fn record(args: &Args, out: &mut dyn Write, written: &mut u64) -> Result<(), Failure> {

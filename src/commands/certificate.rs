@@ -1,6 +1,5 @@
 //! `mbcast certificate`
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -9,6 +8,7 @@ use crate::config::Location;
 use crate::deployment::audit::record_command;
 use crate::deployment::certificates::{self, OwnCertificates};
 use crate::failure::Failure;
+use crate::print;
 
 /// Sign a certificate for a content provider or a Diameter peer with the server's own authority
 #[derive(clap::Args)]
@@ -42,14 +42,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let files = std::fs::create_dir_all(&args.out)
         .and_then(|()| certificates::store(&credential, &args.out, &args.name))
         .with_context(|| format!("cannot write to {}", args.out.display()))?;
-    if args.json {
-        let [certificate, key, ca] = [files.certificate, files.key, Some(own.ca())]
-            .map(|path| path.map(|path| path.display().to_string()));
-        let paths = serde_json::json!({"certificate": certificate, "key": key, "ca": ca});
-        return Ok(writeln!(std::io::stdout(), "{paths}")?);
-    }
-    for path in [files.certificate, files.key].into_iter().flatten() {
-        writeln!(std::io::stdout(), "{}", path.display())?;
-    }
-    Ok(())
+    let [certificate, key, ca] = [files.certificate, files.key, Some(own.ca())]
+        .map(|path| path.unwrap_or_default().display().to_string());
+    let paths = serde_json::json!({"certificate": certificate, "key": key, "ca": ca});
+    print::result(args.json, paths, format!("{certificate}\n{key}"))
 }

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use crate::admin::{Admin, AdminArgs};
 use crate::failure::Failure;
-use crate::runtime;
 use crate::units::parse_duration;
+use crate::{print, runtime};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -61,14 +61,11 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             tokio::time::sleep(POLL).await;
         }
     })?;
-    match args.json {
-        true => println!(
-            "{}",
-            json!({"node": node, "seconds": start.elapsed().as_secs_f64()})
-        ),
-        false => println!("{node} has handed its work over, and left"),
-    }
-    Ok(())
+    print::result(
+        args.json,
+        json!({"node": node, "seconds": start.elapsed().as_secs_f64()}),
+        format!("{node} has handed its work over, and left"),
+    )
 }
 
 async fn status(admin: &Admin) -> Result<Value, Failure> {

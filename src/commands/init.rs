@@ -1,6 +1,5 @@
 //! `mbcast init`
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -10,6 +9,7 @@ use mbcast_storage::DataFolder;
 use crate::config::Config;
 use crate::deployment::certificates;
 use crate::failure::Failure;
+use crate::print;
 
 const TEMPLATE: &str = include_str!("../config/template.toml");
 
@@ -44,20 +44,17 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     SigningKey::load_or_create(&config.token_key())?;
     certificates::server_files(&mut config)?;
     let ca = certificates::OwnCertificates::of(config.data_folder()).ca();
-    if args.json {
-        let [config, data, ca] =
-            [path.as_path(), config.data_folder(), &ca].map(Path::to_string_lossy);
-        let paths = serde_json::json!({"config": config, "data": data, "ca": ca});
-        return Ok(writeln!(std::io::stdout(), "{paths}")?);
-    }
+    let [file, data, authority] =
+        [path.as_path(), config.data_folder(), &ca].map(Path::to_string_lossy);
+    let paths = serde_json::json!({"config": file, "data": data, "ca": authority});
     let (path, domain) = (path.display(), args.domain);
-    Ok(writeln!(
-        std::io::stdout(),
+    let text = format!(
         "Wrote {path}, with a key and certificates. Clients must trust {}.\n\n\
          Start the server:  mbcast serve --config {path}\n\
          Admit a user:      mbcast token sip:unit1@{domain} --config {path}",
         ca.display()
-    )?)
+    );
+    print::result(args.json, paths, text)
 }
 
 pub(super) fn domain(text: &str) -> Result<String, String> {

@@ -1,7 +1,6 @@
 //! `mbcast send`
 
 use std::collections::{HashMap, HashSet};
-use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
@@ -15,8 +14,8 @@ use mbcast_flute::{
 
 use crate::failure::Failure;
 use crate::progress::{self, Bar, TICK};
-use crate::runtime;
 use crate::units::{format_size, parse_rate};
+use crate::{print, runtime};
 
 /// Files in the sender's queue at once; it holds 4096.
 const MAX_QUEUED: usize = 4000;
@@ -156,23 +155,16 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         )));
     }
     let files = args.files.len();
-    let line = if args.json {
-        let totals = serde_json::json!({
-            "files": files, "file_bytes": file_bytes, "packets": stats.packets, "ip_bytes": stats.bytes, "seconds": seconds,
-        });
-        totals.to_string()
-    } else {
-        let (plural, size, on_air) = (
-            if files == 1 { "" } else { "s" },
-            format_size(file_bytes),
-            format_size(stats.bytes),
-        );
-        format!(
-            "sent {files} file{plural}, {size}, as {} packets ({on_air}) in {seconds:.2} s",
-            stats.packets
-        )
-    };
-    Ok(writeln!(std::io::stdout(), "{line}")?)
+    let totals = serde_json::json!({
+        "files": files, "file_bytes": file_bytes, "packets": stats.packets, "ip_bytes": stats.bytes, "seconds": seconds,
+    });
+    let plural = if files == 1 { "" } else { "s" };
+    let [size, on_air] = [file_bytes, stats.bytes].map(format_size);
+    let text = format!(
+        "sent {files} file{plural}, {size}, as {} packets ({on_air}) in {seconds:.2} s",
+        stats.packets
+    );
+    print::result(args.json, totals, text)
 }
 
 /// Each file is hashed here while the engine sends the ones before it.

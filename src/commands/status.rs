@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use crate::admin::AdminArgs;
 use crate::failure::Failure;
+use crate::inert::Inert;
 use crate::units::format_size;
 
 /// Show the live state of a running server or BM-SC
@@ -45,7 +46,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     }
     let console = ("console", url.to_string());
     for (name, line) in describe(&status).into_iter().chain([console]) {
-        writeln!(out, "{name:<11} {}", line.replace(char::is_control, " "))?;
+        writeln!(out, "{name:<11} {}", Inert(line))?;
     }
     Ok(())
 }

@@ -1,6 +1,5 @@
 //! `mbcast token`
 
-use std::io::Write;
 use std::time::Duration;
 
 use mbcast_access::{Scope, SigningKey};
@@ -9,6 +8,7 @@ use serde_json::json;
 use crate::config::Location;
 use crate::deployment::audit::record_command;
 use crate::failure::Failure;
+use crate::print;
 use crate::units::parse_duration;
 
 /// Issue an access token
@@ -66,9 +66,6 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let detail = json!({"subject": args.subject, "scope": scope.as_str(), "seconds": args.lifetime.as_secs()});
     record_command(config.data_folder(), "issue a token", detail)?;
     let token = key.issue(&args.subject, scope, args.lifetime);
-    let line = match args.json {
-        true => serde_json::json!({"token": token, "seconds": args.lifetime.as_secs()}).to_string(),
-        false => token,
-    };
-    Ok(writeln!(std::io::stdout(), "{line}")?)
+    let fields = json!({"token": token, "seconds": args.lifetime.as_secs()});
+    print::result(args.json, fields, token)
 }

@@ -24,11 +24,11 @@ pub(crate) struct TlsSettings {
 
 impl TlsSettings {
     pub(crate) fn files(&self) -> TlsFiles {
-        let mut files = TlsFiles::default();
-        files.certificate.clone_from(&self.certificate);
-        files.key.clone_from(&self.key);
-        files.ca.clone_from(&self.ca);
-        files
+        crate::tls::files(
+            self.ca.as_deref(),
+            self.certificate.as_deref(),
+            self.key.as_deref(),
+        )
     }
 }
 

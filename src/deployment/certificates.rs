@@ -92,9 +92,7 @@ pub(crate) fn store(credential: &Credential, folder: &Path, name: &str) -> io::R
     let [certificate, key] = ["pem", "key"].map(|end| folder.join(format!("{name}.{end}")));
     replace(&key, &credential.key, PRIVATE)?;
     replace(&certificate, &credential.certificate, PUBLIC)?;
-    let mut files = TlsFiles::default();
-    (files.certificate, files.key) = (Some(certificate), Some(key));
-    Ok(files)
+    Ok(crate::tls::files(None, Some(&certificate), Some(&key)))
 }
 
 /// Replaces a file whole or not at all.

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use mbcast_access::Provider;
-use mbcast_net::{Body, Dialer, HttpClient, Tls, TlsFiles};
+use mbcast_net::{Body, HttpClient};
 
-use crate::config;
+use crate::{config, tls};
 
 const REFRESH: Duration = Duration::from_secs(300);
 const RETRY: Duration = Duration::from_secs(5);
@@ -24,12 +24,7 @@ pub(super) struct KeySet {
 impl KeySet {
     /// Loads the keys. A bad file is an error; a provider that is down is tried again later.
     pub(super) async fn open(source: &config::Provider) -> anyhow::Result<Self> {
-        let mut dialer = Dialer::new();
-        if source.ca.is_some() {
-            let mut files = TlsFiles::default();
-            files.ca.clone_from(&source.ca);
-            dialer = dialer.tls(Tls::load(&files)?);
-        }
+        let dialer = tls::trusting(source.ca.as_deref())?;
         let provider = Provider::new(&source.issuer, &source.audience);
         let mut keys = Self {
             provider,

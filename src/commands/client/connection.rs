@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mbcast_client::signalling::{Coordinate, Ecgi, LocationReport};
 use mbcast_client::{Client, Config, Error, Events, LogOn, Transport};
-use mbcast_net::{Tls, TlsFiles};
+use mbcast_net::Tls;
 
 use crate::failure::Failure;
 use crate::units::parse_duration;
@@ -113,9 +113,11 @@ impl Connection {
             None => self.token.clone(),
         };
         if self.ca.is_some() || self.certificate.is_some() {
-            let mut files = TlsFiles::default();
-            (files.ca, files.certificate, files.key) =
-                (self.ca.clone(), self.certificate.clone(), self.key.clone());
+            let files = crate::tls::files(
+                self.ca.as_deref(),
+                self.certificate.as_deref(),
+                self.key.as_deref(),
+            );
             config.tls = Some(Tls::load(&files).map_err(Failure::usage)?);
         }
         (config.service, config.sip_identity) = (self.service.clone(), self.sip_identity.clone());

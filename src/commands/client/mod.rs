@@ -24,7 +24,7 @@ use self::application::{Program, Runner};
 use self::connection::Connection;
 use self::output::Output;
 use crate::failure::Failure;
-use crate::runtime::{block_on, stop_signal};
+use crate::runtime::{block_on, stop_signal, unless_stopped};
 
 /// Act as a user's terminal
 #[derive(clap::Args)]
@@ -121,11 +121,9 @@ async fn perform<J: Job>(
         outcome = work => outcome,
         () = stop => if J::RUNS_UNTIL_STOPPED { Ok(()) } else { Err(Failure::job("interrupted")) },
     };
-    let stop = stop_signal()?;
-    tokio::select! {
-        left = terminal.leave(stays_logged_on, programs) => left.and(outcome),
-        () = stop => Err(Failure::job("interrupted")),
-    }
+    unless_stopped(terminal.leave(stays_logged_on, programs))
+        .await?
+        .and(outcome)
 }
 
 impl Terminal {

@@ -82,19 +82,13 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     if args.console {
         return runtime::block_on(show(&args, scratch.path(), &out, &file));
     }
-    let outcome = runtime::block_on(async {
-        let stop = runtime::stop_signal()?;
-        let play = async {
-            let mut stage = Stage::set_up(&args, scratch.path(), &out, &file, tap).await?;
-            let outcome = story::play(&mut stage, &file).await;
-            stage.take_down().await;
-            outcome
-        };
-        tokio::select! {
-            outcome = play => outcome,
-            () = stop => Err(Failure::job("interrupted")),
-        }
-    })?;
+    let play = async {
+        let mut stage = Stage::set_up(&args, scratch.path(), &out, &file, tap).await?;
+        let outcome = story::play(&mut stage, &file).await;
+        stage.take_down().await;
+        outcome
+    };
+    let outcome = runtime::block_on(runtime::unless_stopped(play))??;
 
     if let (Some(capture), Some(path)) = (capture, &args.pcap) {
         let summary = capture

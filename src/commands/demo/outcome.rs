@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use hdrhistogram::Histogram;
+use mbcast_measure::Latencies;
 use serde::Serialize;
 
 use crate::units::format_size;
@@ -69,12 +69,12 @@ struct Percentiles {
 }
 
 impl Latency {
-    pub(super) fn new(microseconds: &Histogram<u64>, by_unicast: u64) -> Self {
-        let [p50, p90, p99, max] = [0.5, 0.9, 0.99, 1.0].map(|q| microseconds.value_at_quantile(q));
+    pub(super) fn new(latencies: &Latencies, by_unicast: u64) -> Self {
+        let [p50, p90, p99, max] = [50.0, 90.0, 99.0, 100.0].map(|p| latencies.micros(p) as u64);
         Self {
-            by_broadcast: microseconds.len(),
+            by_broadcast: latencies.len(),
             by_unicast,
-            microseconds: (!microseconds.is_empty()).then_some(Percentiles { p50, p90, p99, max }),
+            microseconds: (!latencies.is_empty()).then_some(Percentiles { p50, p90, p99, max }),
         }
     }
 }

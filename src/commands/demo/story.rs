@@ -5,9 +5,9 @@ use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use hdrhistogram::Histogram;
 use mbcast_client::signalling::DispositionRequest;
 use mbcast_client::{Envelope, Event, OutgoingFile, ReceivedFile, Sds, Via};
+use mbcast_measure::Latencies;
 use sha2::{Digest, Sha256};
 
 use super::outcome::{Bytes, ClientOutcome, Latency, Outcome, Reported, Reports};
@@ -125,7 +125,7 @@ async fn talk(stage: &mut Stage) -> Result<Talk, Failure> {
 
     let starts: HashMap<_, _> = sent.iter().copied().collect();
     let (mut message_by, mut resent) = (vec!["unicast"; count], 0);
-    let mut histogram = Histogram::<u64>::new(3)?;
+    let mut latencies = Latencies::new();
     for (index, sds) in arrivals {
         let ids = sds.signalling.ids;
         let start = starts
@@ -135,7 +135,7 @@ async fn talk(stage: &mut Stage) -> Result<Talk, Failure> {
             resent += 1;
             continue;
         }
-        histogram.record(sds.arrived.duration_since(*start).as_micros() as u64)?;
+        latencies.record(sds.arrived.duration_since(*start));
         if ids == sent[0].0 {
             message_by[index] = "broadcast";
         }
@@ -143,7 +143,7 @@ async fn talk(stage: &mut Stage) -> Result<Talk, Failure> {
     Ok(Talk {
         message_by,
         disposition,
-        latency: Latency::new(&histogram, resent),
+        latency: Latency::new(&latencies, resent),
     })
 }
 

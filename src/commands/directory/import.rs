@@ -1,6 +1,5 @@
 //! `mbcast import`
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use http::Method;
@@ -8,6 +7,7 @@ use http::Method;
 use super::Connection;
 use crate::config::read_text;
 use crate::failure::Failure;
+use crate::print;
 use crate::progress::Bar;
 
 /// Import users, groups and aliases from CSV: every row, or none if one is bad
@@ -46,14 +46,10 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             .call(Method::POST, &["import"], &query, Some(("text/csv", text)))
             .await
     })?;
-    let line = if args.connection.json {
-        counts.to_string()
-    } else {
-        let mood = if args.dry_run { "would be: " } else { "" };
-        format!(
-            "{mood}{} created, {} changed, {} unchanged",
-            counts["created"], counts["changed"], counts["unchanged"]
-        )
-    };
-    Ok(writeln!(std::io::stdout(), "{line}")?)
+    let mood = if args.dry_run { "would be: " } else { "" };
+    let text = format!(
+        "{mood}{} created, {} changed, {} unchanged",
+        counts["created"], counts["changed"], counts["unchanged"]
+    );
+    print::result(args.connection.json, counts, text)
 }

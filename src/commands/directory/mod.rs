@@ -12,6 +12,7 @@ use serde_json::{Map, Value};
 
 use crate::admin::{Admin, AdminArgs};
 use crate::failure::Failure;
+use crate::inert::Inert;
 
 /// The largest page that the admin API gives.
 const PAGE: &str = "10000";
@@ -170,10 +171,14 @@ impl Collection {
                 .as_array()
                 .map(|members| format!("{} members", members.len()));
             let disabled = (entry["disabled"] == true).then(|| "disabled".into());
-            let notes: Vec<_> = [entry["name"].as_str().map(String::from), size, disabled]
-                .into_iter()
-                .flatten()
-                .collect();
+            let notes: Vec<_> = [
+                entry["name"].is_string().then(|| plain(&entry["name"])),
+                size,
+                disabled,
+            ]
+            .into_iter()
+            .flatten()
+            .collect();
             writeln!(
                 out,
                 "{}",
@@ -207,8 +212,8 @@ fn plain(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::Object(fields) if fields.is_empty() => String::new(),
-        Value::String(text) => text.replace(char::is_control, " "),
+        Value::String(text) => Inert(text.clone()).to_string(),
         Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(" "),
-        other => other.to_string(),
+        other => Inert(other.to_string()).to_string(),
     }
 }

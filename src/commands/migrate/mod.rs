@@ -2,8 +2,6 @@
 
 mod files;
 
-use std::io::Write;
-
 use mbcast_storage::{DataFolder, Database, StorageError, Table};
 use serde_json::json;
 
@@ -11,7 +9,7 @@ use crate::config::{Config, Location};
 use crate::deployment::shared_state::{self, Bucket};
 use crate::failure::Failure;
 use crate::progress::Bar;
-use crate::{runtime, units};
+use crate::{print, runtime, units};
 use files::Shelf;
 
 const NOT_EMPTY: &str =
@@ -73,21 +71,18 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     })?;
     let rows: u64 = tables.iter().map(|table| table.rows).sum();
     let table = |table: &Table| json!({"name": table.name, "rows": table.rows, "digest": format!("{:032x}", table.digest)});
-    let result = match args.json {
-        true => json!({
-            "tables": tables.iter().map(table).collect::<Vec<_>>(),
-            "rows": rows, "files": files, "bytes": bytes, "files-uploaded": uploaded,
-        })
-        .to_string(),
-        false => format!(
-            "copied and compared {rows} rows in {} tables, and {files} files of {}\n\
+    let fields = json!({
+                "tables": tables.iter().map(table).collect::<Vec<_>>(),
+                "rows": rows, "files": files, "bytes": bytes, "files-uploaded": uploaded,
+    });
+    let text = format!(
+        "copied and compared {rows} rows in {} tables, and {files} files of {}\n\
              give each node token.key and tls/ from {}, then start them",
-            tables.len(),
-            units::format_size(bytes),
-            from.display(),
-        ),
-    };
-    Ok(writeln!(std::io::stdout(), "{result}")?)
+        tables.len(),
+        units::format_size(bytes),
+        from.display(),
+    );
+    print::result(args.json, fields, text)
 }
 
 /// The tables go last and in one transaction, so a database that has them has their files too.

@@ -33,6 +33,8 @@ enum Outcome {
     Skipped,
 }
 
+pub(super) type Checked<T = ()> = Result<T, Verdict>;
+
 /// Why a check did not pass. `?` on any error gives a failure.
 #[derive(Debug)]
 pub(super) struct Verdict(Outcome, String);

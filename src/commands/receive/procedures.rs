@@ -11,7 +11,7 @@ use mbcast_flute::{
     FileEntry, ObjectId, Procedure, Receiver, ReceiverEvent, ReceptionReport, ReportProcedure,
     ReportedFile, Service, Session,
 };
-use mbcast_net::{Dialer, HttpClient, Tls, TlsFiles};
+use mbcast_net::HttpClient;
 use parking_lot::Mutex;
 use rand::seq::{IndexedRandom, SliceRandom};
 use tokio::runtime::Handle;
@@ -59,12 +59,7 @@ pub(super) struct Procedures {
 
 impl Procedures {
     pub(super) fn new(args: &Args, service: &Service, session: &Session) -> Result<Self, Failure> {
-        let mut dialer = Dialer::new();
-        if args.ca.is_some() {
-            let mut files = TlsFiles::default();
-            files.ca = args.ca.clone();
-            dialer = dialer.tls(Tls::load(&files).map_err(Failure::usage)?);
-        }
+        let dialer = crate::tls::trusting(args.ca.as_deref()).map_err(Failure::usage)?;
         let reporting = session
             .reception_report
             .clone()

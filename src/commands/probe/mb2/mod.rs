@@ -16,9 +16,9 @@ use futures_util::future::LocalBoxFuture;
 use mbcast_mb2::Ecgi;
 use mbcast_net::{Capture, Directions, Tap};
 
-use super::report::{Report, ReportArgs, Verdict};
+use super::report::{Checked, Report, ReportArgs};
 use crate::failure::Failure;
-use crate::runtime::{block_on, stop_signal};
+use crate::runtime::{block_on, unless_stopped};
 use crate::units::{parse_duration, parse_rate};
 use session::Session;
 
@@ -106,7 +106,6 @@ pub(super) fn parse_downlink(text: &str) -> Result<SocketAddr, String> {
         .map_err(|_| format!("`{text}` is not an address such as 127.0.0.1:5000"))
 }
 
-type Checked<T = ()> = Result<T, Verdict>;
 type Body = for<'a> fn(&'a mut Session) -> LocalBoxFuture<'a, Checked>;
 
 macro_rules! checks {
@@ -155,7 +154,6 @@ const CHECKS: &[(&str, &str, Body)] = checks! {
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
     block_on(async {
-        let interrupted = stop_signal()?;
         let mut report = Report::new("mb2", &args.address, &args.report);
         let tap = Tap::default();
         let record = |path: &PathBuf| {
@@ -166,17 +164,10 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         };
         let capture = args.pcap.as_ref().map(record).transpose()?;
         let mut session = Session::new(args, tap)?;
-        let finished = tokio::select! {
-            () = run_checks(&mut session, &mut report) => true,
-            () = interrupted => false,
-        };
+        let checked = unless_stopped(run_checks(&mut session, &mut report)).await;
         session.close().await;
         capture.map(Capture::finish).transpose()?;
-        if finished {
-            report.finish()
-        } else {
-            Err(Failure::job("interrupted"))
-        }
+        checked.and_then(|()| report.finish())
     })
 }
 

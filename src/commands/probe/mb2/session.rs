@@ -12,7 +12,7 @@ use mbcast_mb2::control_plane::{
     answer_avps, avp, sender_of,
 };
 use mbcast_mb2::{GcsConfig, Tmgi};
-use mbcast_net::{Dialer, Tap, Tls, TlsFiles};
+use mbcast_net::{Dialer, Tap, Tls};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
@@ -53,9 +53,11 @@ impl Session {
         let target = Target::parse(&args.address, !args.lab).map_err(Failure::usage)?;
         let mut dialer = Dialer::new().timeout(args.timeout).tap(tap);
         if !args.lab {
-            let mut files = TlsFiles::default();
-            (files.ca, files.certificate, files.key) =
-                (args.ca.clone(), args.certificate.clone(), args.key.clone());
+            let files = crate::tls::files(
+                args.ca.as_deref(),
+                args.certificate.as_deref(),
+                args.key.as_deref(),
+            );
             dialer = dialer.tls(Tls::load(&files).map_err(Failure::usage)?);
         }
         let listen = |address| {

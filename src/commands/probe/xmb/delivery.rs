@@ -10,13 +10,11 @@ use mbcast_xmb::{Feature, FileEntry, FileStatus, Session, message};
 use serde_json::{Value, json};
 use tokio::net::UdpSocket;
 
-use super::super::report::{Exchange, Verdict, require};
+use super::super::report::{Checked, Exchange, Verdict, require};
 use super::Probe;
 use super::life::{now, pushed, reaches_site, unique_name};
 use super::peer::Call;
 use crate::failure::Failure;
-
-type Outcome = Result<(), Verdict>;
 
 /// Enough symbols for any FEC code, in a fraction of a second on air.
 const FILE_BYTES: usize = 30_000;
@@ -134,7 +132,7 @@ impl Probe {
             .ok_or_else(|| Verdict::skipped("needs --downlink"))
     }
 
-    async fn push(&self, log: &mut Exchange, session: &Session, sample: &Sample) -> Outcome {
+    async fn push(&self, log: &mut Exchange, session: &Session, sample: &Sample) -> Checked {
         let base = session
             .files_session
             .as_ref()
@@ -151,7 +149,7 @@ impl Probe {
     }
 
     /// Starts a pull session with one file.
-    async fn pull(&self, log: &mut Exchange, path: &str, entry: FileEntry, start: u64) -> Outcome {
+    async fn pull(&self, log: &mut Exchange, path: &str, entry: FileEntry, start: u64) -> Checked {
         let properties = json!({"session-start": start, "files-session": {"ingest-mode": "Pull", "file-list": [entry]}});
         reaches_site(self.schedule(log, path, properties).await?)
     }
@@ -202,7 +200,7 @@ impl Probe {
     }
 }
 
-pub(super) async fn push_ingest(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn push_ingest(probe: &Probe, log: &mut Exchange) -> Checked {
     let path = probe.new_session(log, &[Feature::FilePush]).await?;
     let session = probe.activate(log, &path, pushed()).await?;
     probe.push(log, &session, &Sample::new()).await?;
@@ -213,11 +211,11 @@ pub(super) async fn push_ingest(probe: &Probe, log: &mut Exchange) -> Outcome {
         .map(drop)
 }
 
-pub(super) async fn push_on_air(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn push_on_air(probe: &Probe, log: &mut Exchange) -> Checked {
     probe.push_and_hear(log).await.map(drop)
 }
 
-pub(super) async fn push_air_time(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn push_air_time(probe: &Probe, log: &mut Exchange) -> Checked {
     let time = probe.push_and_hear(log).await?;
     require(time <= probe.max_air_time, || {
         format!(
@@ -227,7 +225,7 @@ pub(super) async fn push_air_time(probe: &Probe, log: &mut Exchange) -> Outcome 
     })
 }
 
-pub(super) async fn pull_ingest(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn pull_ingest(probe: &Probe, log: &mut Exchange) -> Checked {
     let sample = Sample::new();
     let (entry, path) = (
         sample.entry(probe)?,
@@ -244,7 +242,7 @@ pub(super) async fn pull_ingest(probe: &Probe, log: &mut Exchange) -> Outcome {
     })
 }
 
-pub(super) async fn pull_on_air(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn pull_on_air(probe: &Probe, log: &mut Exchange) -> Checked {
     let (tunnel, sample) = (probe.tunnel()?, Sample::new());
     let (entry, path) = (
         sample.entry(probe)?,
@@ -262,7 +260,7 @@ pub(super) async fn pull_on_air(probe: &Probe, log: &mut Exchange) -> Outcome {
     Ok(())
 }
 
-pub(super) async fn pull_window(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn pull_window(probe: &Probe, log: &mut Exchange) -> Checked {
     const AHEAD: Duration = Duration::from_secs(4);
     let (site, sample) = (probe.site()?, Sample::new());
     let (mut entry, path) = (
@@ -286,7 +284,7 @@ pub(super) async fn pull_window(probe: &Probe, log: &mut Exchange) -> Outcome {
     })
 }
 
-pub(super) async fn pull_repetition(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn pull_repetition(probe: &Probe, log: &mut Exchange) -> Checked {
     const ROUNDS: u32 = 2;
     let (mut entry, path) = (
         Sample::new().entry(probe)?,
@@ -307,7 +305,7 @@ pub(super) async fn pull_repetition(probe: &Probe, log: &mut Exchange) -> Outcom
         .map(drop)
 }
 
-pub(super) async fn pull_error(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn pull_error(probe: &Probe, log: &mut Exchange) -> Checked {
     let mut entry = FileEntry::default();
     entry.file_url = Some(probe.site()?.page(&unique_name(), None));
     let path = probe.new_session(log, &[Feature::FilePull]).await?;

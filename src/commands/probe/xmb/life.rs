@@ -7,12 +7,10 @@ use mbcast_flute::ServiceAnnouncement;
 use mbcast_xmb::{Feature, Notification, Service, Session, SessionState, message};
 use serde_json::{Value, json};
 
-use super::super::report::{Exchange, Verdict, require};
+use super::super::report::{Checked, Exchange, Verdict, require};
 use super::Probe;
 use super::peer::{Answer, Call, is_about};
 use super::site::Site;
-
-type Outcome = Result<(), Verdict>;
 
 /// Low, so that the probe takes little of a live network.
 const KBPS: u32 = 1000;
@@ -141,7 +139,7 @@ impl Probe {
 }
 
 /// A BM-SC may well refuse to connect to the probe; that says nothing about the procedure.
-pub(super) fn reaches_site(answer: Answer) -> Outcome {
+pub(super) fn reaches_site(answer: Answer) -> Checked {
     if answer.status == 403 {
         let why = answer
             .json::<Value>()
@@ -159,7 +157,7 @@ pub(super) fn pushed() -> Value {
     json!({"files-session": {"ingest-mode": "Push", "display-base-url": "http://probe.example/"}})
 }
 
-pub(super) async fn life_cycle(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn life_cycle(probe: &Probe, log: &mut Exchange) -> Checked {
     const STEP: Duration = Duration::from_secs(2);
     let session = probe.new_session(log, &[Feature::FilePush]).await?;
     let (mut properties, start) = (pushed(), now() + STEP.as_secs());
@@ -184,7 +182,7 @@ pub(super) async fn life_cycle(probe: &Probe, log: &mut Exchange) -> Outcome {
     })
 }
 
-fn check_state_change(notification: &Notification) -> Outcome {
+fn check_state_change(notification: &Notification) -> Checked {
     let millis = notification
         .get("date")
         .and_then(|date| date.parse::<u64>().ok());
@@ -201,7 +199,7 @@ fn check_state_change(notification: &Notification) -> Outcome {
     Ok(())
 }
 
-pub(super) async fn notifications_poll(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn notifications_poll(probe: &Probe, log: &mut Exchange) -> Checked {
     let session = probe.new_session(log, &[Feature::FilePush]).await?;
     probe.activate(log, &session, pushed()).await?;
     check_state_change(
@@ -212,7 +210,7 @@ pub(super) async fn notifications_poll(probe: &Probe, log: &mut Exchange) -> Out
     )
 }
 
-pub(super) async fn notifications_push(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn notifications_push(probe: &Probe, log: &mut Exchange) -> Checked {
     let (site, peer, name) = (probe.site()?, &probe.peer, unique_name());
     let service = peer.service(log, &[Feature::FilePush]).await?;
     let settings = json!({"push-notification-url": site.page(&name, Some("".into())), "service-announcement-mode": "Content Provider"});
@@ -243,7 +241,7 @@ pub(super) async fn notifications_push(probe: &Probe, log: &mut Exchange) -> Out
     )
 }
 
-pub(super) async fn mc_extension(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn mc_extension(probe: &Probe, log: &mut Exchange) -> Checked {
     let session = probe
         .new_session(log, &[Feature::FilePush, Feature::McExtension])
         .await?;
@@ -266,7 +264,7 @@ pub(super) async fn mc_extension(probe: &Probe, log: &mut Exchange) -> Outcome {
     Ok(())
 }
 
-pub(super) async fn sa_file(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn sa_file(probe: &Probe, log: &mut Exchange) -> Checked {
     let path = probe
         .new_session(log, &[Feature::FilePush, Feature::SaProfile])
         .await?;
@@ -288,7 +286,7 @@ pub(super) async fn sa_file(probe: &Probe, log: &mut Exchange) -> Outcome {
     require(channel.tmgi.is_some(), || "the SDP has no TMGI".into())
 }
 
-pub(super) async fn transport_mode(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn transport_mode(probe: &Probe, log: &mut Exchange) -> Checked {
     let path = probe.new_session(log, &[Feature::Transport]).await?;
     let properties = json!({"session-type": "Transport-Mode", "transport-mode-session": {"session-announcement-mode": "Content Provider"}});
     let transport = probe

@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use mbcast_net::{Tls, TlsFiles};
+use mbcast_net::Tls;
 use mbcast_xmb::Spelling;
 use url::{Host, Url};
 
@@ -92,30 +92,19 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         }
     }
     runtime::block_on(async {
-        let stop = runtime::stop_signal()?;
         let probe = prepare(&args).await?;
         let mut report = Report::new("xmb", probe.peer.base(), &args.report);
-        let finished = tokio::select! {
-            () = run_checks(&probe, &mut report) => true,
-            () = stop => false,
-        };
+        let checked = runtime::unless_stopped(run_checks(&probe, &mut report)).await;
         probe.peer.clean_up().await;
-        if finished {
-            report.finish()
-        } else {
-            Err(Failure::job("interrupted"))
-        }
+        checked.and_then(|()| report.finish())
     })
 }
 
 async fn prepare(args: &Args) -> Result<Probe, Failure> {
     let load = |own: bool| {
-        let mut files = TlsFiles::default();
-        files.ca.clone_from(&args.ca);
-        (files.certificate, files.key) = (
-            args.certificate.clone().filter(|_| own),
-            args.key.clone().filter(|_| own),
-        );
+        let [certificate, key] =
+            [&args.certificate, &args.key].map(|path| path.as_deref().filter(|_| own));
+        let files = crate::tls::files(args.ca.as_deref(), certificate, key);
         (args.url.scheme() == "https")
             .then(|| Tls::load(&files))
             .transpose()

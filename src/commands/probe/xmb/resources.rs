@@ -3,14 +3,12 @@
 use mbcast_xmb::{AnnouncementMode, Feature, Features, Service, SessionState, SessionType};
 use serde_json::{Value, json};
 
-use super::super::report::{Exchange, Verdict, require};
+use super::super::report::{Checked, Exchange, Verdict, require};
 use super::Probe;
 use super::peer::Call;
 
-type Outcome = Result<(), Verdict>;
-
 /// Fails unless `property` has the value wanted.
-fn same<T: PartialEq + std::fmt::Debug>(property: &str, found: Option<T>, wanted: T) -> Outcome {
+fn same<T: PartialEq + std::fmt::Debug>(property: &str, found: Option<T>, wanted: T) -> Checked {
     match found {
         Some(found) => require(found == wanted, || {
             format!("{property} is {found:?}, not {wanted:?}")
@@ -19,14 +17,14 @@ fn same<T: PartialEq + std::fmt::Debug>(property: &str, found: Option<T>, wanted
     }
 }
 
-pub(super) async fn service_create(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn service_create(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let (first, second) = (peer.service(log, &[]).await?, peer.service(log, &[]).await?);
     require(first != second, || {
         "two services have one identifier".into()
     })
 }
 
-pub(super) async fn service_defaults(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn service_defaults(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let path = peer.service(log, &[]).await?;
     let service: Service = peer.get(log, &path).await?;
     require(service.service_id.is_some(), || {
@@ -42,7 +40,7 @@ pub(super) async fn service_defaults(Probe { peer, .. }: &Probe, log: &mut Excha
     )
 }
 
-pub(super) async fn service_list(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn service_list(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let path = peer.service(log, &[]).await?;
     let service: Service = peer.get(log, &path).await?;
     let all: Vec<Service> = peer.get(log, "/services").await?;
@@ -53,7 +51,7 @@ pub(super) async fn service_list(Probe { peer, .. }: &Probe, log: &mut Exchange)
     )
 }
 
-pub(super) async fn service_patch(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn service_patch(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let path = peer.service(log, &[]).await?;
     peer.modify(
         log,
@@ -76,7 +74,7 @@ pub(super) async fn service_patch(Probe { peer, .. }: &Probe, log: &mut Exchange
     )
 }
 
-pub(super) async fn service_put(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn service_put(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let path = peer.service(log, &[]).await?;
     let mut whole: Value = peer.get(log, &path).await?;
     peer.modify(log, "PATCH", &path, json!({"service-languages": ["en"]}))
@@ -99,7 +97,7 @@ pub(super) async fn service_put(Probe { peer, .. }: &Probe, log: &mut Exchange) 
     )
 }
 
-pub(super) async fn service_delete(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn service_delete(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let service = peer.service(log, &[]).await?;
     let session = peer.session(log, &service).await?;
     peer.send(log, Call::new("DELETE", &service))
@@ -114,7 +112,7 @@ pub(super) async fn service_delete(Probe { peer, .. }: &Probe, log: &mut Exchang
         .map(drop)
 }
 
-pub(super) async fn features_optional(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn features_optional(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let create = |features: String| {
         Call::new("POST", "/services").header("3gpp-Optional-Features", features)
     };
@@ -138,12 +136,12 @@ pub(super) async fn features_optional(Probe { peer, .. }: &Probe, log: &mut Exch
     })
 }
 
-pub(super) async fn features_required(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn features_required(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let create = Call::new("POST", "/services").header("3gpp-Required-Features", "ProbeOnly");
     peer.send(log, create).await?.expect(&[412]).map(drop)
 }
 
-pub(super) async fn session_defaults(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn session_defaults(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let service = peer.service(log, &[]).await?;
     let path = peer.session(log, &service).await?;
     let session = peer.read_session(log, &path).await?;
@@ -158,7 +156,7 @@ pub(super) async fn session_defaults(Probe { peer, .. }: &Probe, log: &mut Excha
     same("session-stop", session.session_stop, start + 3600)
 }
 
-pub(super) async fn session_list(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn session_list(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let service = peer.service(log, &[]).await?;
     peer.session(log, &service).await?;
     peer.session(log, &service).await?;
@@ -189,7 +187,7 @@ async fn delay_after(
     Ok(session.max_delay.unwrap_or(-1.0))
 }
 
-pub(super) async fn session_patch(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn session_patch(probe: &Probe, log: &mut Exchange) -> Checked {
     same(
         "max-delay, which the second patch left alone,",
         Some(delay_after(probe, log, "PATCH").await?),
@@ -197,7 +195,7 @@ pub(super) async fn session_patch(probe: &Probe, log: &mut Exchange) -> Outcome 
     )
 }
 
-pub(super) async fn session_put(probe: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn session_put(probe: &Probe, log: &mut Exchange) -> Checked {
     same(
         "max-delay, which the PUT left out,",
         Some(delay_after(probe, log, "PUT").await?),
@@ -205,7 +203,7 @@ pub(super) async fn session_put(probe: &Probe, log: &mut Exchange) -> Outcome {
     )
 }
 
-pub(super) async fn session_delete(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn session_delete(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let service = peer.service(log, &[]).await?;
     let session = peer.session(log, &service).await?;
     peer.send(log, Call::new("DELETE", &session))
@@ -220,7 +218,7 @@ pub(super) async fn session_delete(Probe { peer, .. }: &Probe, log: &mut Exchang
         .map(drop)
 }
 
-pub(super) async fn not_found(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn not_found(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     // Below the probe's own service, so that it cannot name something of another user's.
     let absent = format!("{}/sessions/{}", peer.service(log, &[]).await?, i32::MAX);
     peer.send(log, Call::new("GET", &absent))
@@ -235,7 +233,7 @@ pub(super) async fn not_found(Probe { peer, .. }: &Probe, log: &mut Exchange) ->
         .map(drop)
 }
 
-pub(super) async fn malformed(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn malformed(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let path = peer.service(log, &[]).await?;
     let before: Value = peer.get(log, &path).await?;
     for body in [
@@ -254,7 +252,7 @@ pub(super) async fn malformed(Probe { peer, .. }: &Probe, log: &mut Exchange) ->
     })
 }
 
-pub(super) async fn read_only(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn read_only(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let path = peer.service(log, &[]).await?;
     let before: Service = peer.get(log, &path).await?;
     let answer = peer
@@ -280,7 +278,7 @@ pub(super) async fn read_only(Probe { peer, .. }: &Probe, log: &mut Exchange) ->
     )
 }
 
-pub(super) async fn credentials(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn credentials(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     if !peer.has_credentials() {
         return Err(Verdict::skipped("needs --token or --certificate"));
     }
@@ -295,7 +293,7 @@ pub(super) async fn credentials(Probe { peer, .. }: &Probe, log: &mut Exchange) 
     Ok(())
 }
 
-pub(super) async fn reports(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Outcome {
+pub(super) async fn reports(Probe { peer, .. }: &Probe, log: &mut Exchange) -> Checked {
     let service = peer.service(log, &[]).await?;
     for owner in [peer.session(log, &service).await?, service] {
         peer.send(log, Call::new("GET", &format!("{owner}/reports")))

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::Router;
@@ -10,6 +10,7 @@ use axum::extract::State;
 use bytes::Bytes;
 use http::{Method, StatusCode, Uri};
 use mbcast_net::{ClientAuth, HttpServer, Listener, Tls};
+use parking_lot::Mutex;
 use url::Url;
 
 use crate::failure::Failure;
@@ -29,14 +30,7 @@ struct Page {
     visits: Vec<Visit>,
 }
 
-#[derive(Clone, Default)]
-struct Pages(Arc<Mutex<HashMap<String, Page>>>);
-
-impl Pages {
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Page>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
+type Pages = Arc<Mutex<HashMap<String, Page>>>;
 
 pub(super) struct Site {
     origin: String,
