@@ -11,9 +11,8 @@ use mbcast_storage::{DataFolder, Database};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 
-use super::certificates;
 use super::key_sets::KeySet;
-use super::shared_state::{self, Bucket};
+use super::{Bucket, certificates, cluster};
 use crate::config::Config;
 use crate::failure::Failure;
 
@@ -56,7 +55,7 @@ impl Base {
         let key = SigningKey::load_or_create(&config.token_key()).map_err(Failure::usage)?;
         let (database, bucket) = match config.is_cluster() {
             true => (
-                shared_state::connect(config).await?,
+                cluster::connect(config).await?,
                 Some(Bucket::open(config).await?),
             ),
             false => (folder.database().await?, None),
@@ -90,7 +89,7 @@ impl Base {
             base.upkeep.spawn(keys.follow());
         }
         if config.is_cluster() {
-            base.cluster = Some(shared_state::join(config, &base.database).await?);
+            base.cluster = Some(cluster::join(config, &base.database).await?);
         }
         Ok(base)
     }

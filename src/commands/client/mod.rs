@@ -6,6 +6,7 @@ mod connection;
 mod deferred;
 mod downloads;
 mod envelope;
+mod events;
 mod file;
 mod history;
 mod ip;

@@ -8,7 +8,8 @@ use mbcast_client::{MessageStore, Search, StoredMessage};
 use serde_json::json;
 use uuid::Uuid;
 
-use super::output::{Output, describe_payloads};
+use super::events::describe_payloads;
+use super::output::Output;
 use super::{Job, Terminal};
 use crate::failure::Failure;
 

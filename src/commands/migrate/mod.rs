@@ -6,7 +6,7 @@ use mbcast_storage::{DataFolder, Database, StorageError, Table};
 use serde_json::json;
 
 use crate::config::{Config, Location};
-use crate::deployment::shared_state::{self, Bucket};
+use crate::deployment::{Bucket, cluster};
 use crate::failure::Failure;
 use crate::progress::Bar;
 use crate::{print, runtime, units};
@@ -61,10 +61,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         bytes,
         uploaded,
     } = runtime::block_on(async {
-        let (source, target) = (
-            folder.database().await?,
-            shared_state::connect(&config).await?,
-        );
+        let (source, target) = (folder.database().await?, cluster::connect(&config).await?);
         let outcome = copy(&config, &source, &target).await;
         tokio::join!(source.close(), target.close());
         outcome

@@ -8,7 +8,7 @@ use mbcast_net::{Body, Dialer, HttpClient};
 use serde_json::Value;
 use url::Url;
 
-use super::audit::Miss;
+use super::miss::Miss;
 
 /// Far more than any answer that is asked for here.
 const MAX_ANSWER: usize = 1 << 20;

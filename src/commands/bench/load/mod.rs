@@ -3,6 +3,7 @@
 mod api;
 mod audit;
 mod fleet;
+mod miss;
 mod rates;
 mod settings;
 mod traffic;

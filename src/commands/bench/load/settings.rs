@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Args;
 use super::api::Api;
-use super::audit::Miss;
 use super::fleet::{self, Fleet, group_id};
+use super::miss::Miss;
 use super::rates::Kind;
 
 /// How long one node of a cluster may take to show what another has acknowledged.

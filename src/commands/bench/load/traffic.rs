@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
-use super::audit::Miss;
 use super::fleet::Fleet;
+use super::miss::Miss;
 use super::rates::{Kind, Rates};
 
 /// Unanswered requests of one kind, beyond which the load waits.

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::super::report::{Checked, Exchange, Verdict, require};
 use super::Probe;
-use super::peer::{Answer, Call, is_about};
+use super::call::{Answer, Call};
+use super::peer::is_about;
 use super::site::Site;
 
 /// Low, so that the probe takes little of a live network.

@@ -1,10 +1,12 @@
 //! `mbcast probe xmb`
 
+mod call;
 mod delivery;
 mod life;
 mod peer;
 mod resources;
 mod site;
+mod tunnel;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -14,9 +16,9 @@ use mbcast_net::Tls;
 use mbcast_xmb::Spelling;
 use url::{Host, Url};
 
-use self::delivery::Tunnel;
 use self::peer::Peer;
 use self::site::Site;
+use self::tunnel::Tunnel;
 use super::mb2::parse_downlink;
 use super::report::{Report, ReportArgs};
 use crate::failure::Failure;

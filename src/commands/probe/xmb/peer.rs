@@ -4,104 +4,21 @@ use std::cell::RefCell;
 use std::fmt::Write;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use http::{HeaderMap, Request, header};
+use http::{Request, header};
 use mbcast_net::{Body, Dialer, HttpClient, Tls};
-use mbcast_xmb::{
-    ACCEPTED_FEATURES, BASE_PATH, Feature, Features, Notification, Session, Spelling,
-};
+use mbcast_xmb::{BASE_PATH, Feature, Features, Notification, Session, Spelling};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::super::report::{Exchange, Verdict, require};
 use super::Args;
+use super::call::{Answer, Call};
 
 const LEAST_ANSWER_LIMIT: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 /// Of each body, in the report.
 const SHOWN_BYTES: usize = 2000;
-
-/// A request. Its `url` is whole, or a path below the API.
-pub(super) struct Call<'a> {
-    method: &'a str,
-    url: &'a str,
-    headers: Vec<(&'a str, String)>,
-    body: Bytes,
-    anonymous: bool,
-}
-
-impl<'a> Call<'a> {
-    pub(super) fn new(method: &'a str, url: &'a str) -> Self {
-        Self {
-            method,
-            url,
-            headers: Vec::new(),
-            body: Bytes::new(),
-            anonymous: false,
-        }
-    }
-
-    pub(super) fn header(mut self, name: &'a str, value: impl ToString) -> Self {
-        self.headers.push((name, value.to_string()));
-        self
-    }
-
-    pub(super) fn body(self, content_type: &str, body: impl Into<Bytes>) -> Self {
-        Self {
-            body: body.into(),
-            ..self.header("Content-Type", content_type)
-        }
-    }
-
-    /// Without the token and the certificate.
-    pub(super) fn anonymous(self) -> Self {
-        Self {
-            anonymous: true,
-            ..self
-        }
-    }
-}
-
-pub(super) struct Answer {
-    pub(super) status: u16,
-    pub(super) headers: HeaderMap,
-    pub(super) body: Bytes,
-}
-
-impl Answer {
-    pub(super) fn expect(self, statuses: &[u16]) -> Result<Self, Verdict> {
-        let wanted = || {
-            statuses
-                .iter()
-                .map(u16::to_string)
-                .collect::<Vec<_>>()
-                .join(" or ")
-        };
-        require(statuses.contains(&self.status), || {
-            format!("expected {}, got {}", wanted(), self.status)
-        })?;
-        Ok(self)
-    }
-
-    pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, Verdict> {
-        let json = &mut serde_json::Deserializer::from_slice(&self.body);
-        serde_path_to_error::deserialize(json)
-            .map_err(|error| Verdict::fail(format_args!("bad JSON: {error}")))
-    }
-
-    /// The identifier in the answer to a POST.
-    pub(super) fn id(&self, key: &str) -> Result<i32, Verdict> {
-        let id = self.json::<Value>()?[key]
-            .as_i64()
-            .and_then(|id| id.try_into().ok());
-        id.ok_or_else(|| Verdict::fail(format_args!("{key} is missing or not an int32")))
-    }
-
-    pub(super) fn accepted(&self) -> Features {
-        Features::from_headers(&self.headers, &ACCEPTED_FEATURES).0
-    }
-}
 
 pub(super) struct Peer {
     http: HttpClient,

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::super::report::{Checked, Exchange, Verdict, require};
 use super::Probe;
-use super::peer::Call;
+use super::call::Call;
 
 /// Fails unless `property` has the value wanted.
 fn same<T: PartialEq + std::fmt::Debug>(property: &str, found: Option<T>, wanted: T) -> Checked {

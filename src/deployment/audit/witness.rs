@@ -1,9 +1,7 @@
-//! The audit log's place in the data folder, and what the admin listener and the commands put in it.
+//! What the admin listener puts in the audit log, and its limit on each caller.
 
-use std::io;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
@@ -12,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use futures_util::TryStreamExt;
 use http::{StatusCode, header};
-use mbcast_access::{Audit, AuditEntry, RateLimit, Scope, Verifier};
+use mbcast_access::{AuditEntry, RateLimit, Scope, Verifier};
 use mbcast_net::Peer;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -22,30 +20,8 @@ const REQUESTS_PER_SECOND: u32 = 1000;
 /// A larger body is recorded by its size. This holds a group of some 500 members.
 const MAX_DETAIL_BYTES: usize = 16 << 10;
 
-pub(crate) fn folder(data: &Path) -> PathBuf {
-    data.join("audit")
-}
-
-/// Records what a command is about to hand out. A host that only holds a signing key has no log.
-pub(crate) fn record_command(data: &Path, action: &str, detail: Value) -> io::Result<()> {
-    if !data.is_dir() {
-        return Ok(());
-    }
-    // Only the server deletes old days: a command may have been given no configuration.
-    let audit = Audit::open(&folder(data), Duration::MAX)?;
-    let account = ["SUDO_USER", "USER"].map(|name| std::env::var(name).ok());
-    let who = account.into_iter().flatten().next();
-    let who = who.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw()));
-    audit.record(
-        AuditEntry::new("command", action)
-            .by(Some(&who))
-            .with(detail),
-    );
-    audit.flush()
-}
-
 /// Limits each caller's rate, and records every change and every refusal of credentials.
-pub(super) fn watch(routes: Router, verifier: &Verifier) -> Router {
+pub(crate) fn watch(routes: Router, verifier: &Verifier) -> Router {
     if verifier.is_lab() {
         return routes;
     }
