@@ -18,6 +18,15 @@ pub(crate) fn block_on<T>(body: impl Future<Output = Result<T, Failure>>) -> Res
     outcome
 }
 
+/// The same on the calling thread alone, for a benchmark that has pinned it.
+pub(crate) fn block_on_this_thread<T>(
+    body: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    raise_descriptor_limit();
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_all().build()?.block_on(body)
+}
+
 /// Catches SIGINT and SIGTERM from this call on. The future resolves at the first of them.
 pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
     let mut interrupt = signal(SignalKind::interrupt())?;

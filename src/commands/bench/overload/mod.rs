@@ -17,6 +17,7 @@ use mbcast_measure::{
 use crate::deployment::Addresses;
 use crate::failure::Failure;
 use crate::progress::Bar;
+use crate::runtime::{block_on_this_thread, unless_stopped};
 use crate::units::{format_size, parse_duration, parse_size};
 use flood::{Flood, Pace, Tally};
 use stall::Stalled;
@@ -66,15 +67,10 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let cpus = allowed_cpus();
     let (server, addresses) = start(&args, data.path(), cpus.first().copied())?;
     cpus.last().copied().map_or(Ok(()), pin_thread)?;
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let faults = runtime.enable_all().build()?.block_on(async {
-        let stop = crate::runtime::stop_signal()?;
-        let _bar = Bar::busy("overloading");
-        tokio::select! {
-            faults = measure(&args, server.id(), &addresses, &mut report) => Ok(faults?),
-            () = stop => Err(Failure::job("interrupted")),
-        }
-    })?;
+    let bar = Bar::busy("overloading");
+    let measuring = measure(&args, server.id(), &addresses, &mut report);
+    let faults = block_on_this_thread(unless_stopped(measuring))??;
+    drop(bar);
     args.output.emit(&report)?;
     match faults.is_empty() {
         true => Ok(()),

@@ -17,6 +17,7 @@ use mbcast_sip::Request;
 use super::lab::{short_data, to_all, user};
 use crate::failure::Failure;
 use crate::progress::Bar;
+use crate::runtime::{block_on_this_thread, unless_stopped};
 use crate::units::parse_duration;
 use crowd::Crowd;
 use findings::Findings;
@@ -201,16 +202,8 @@ pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
         .flat_map(|config| (0..args.nodes).map(|node| start(format!("node{node}"), Some(config))))
         .collect::<Result<Vec<_>, _>>()?;
     cpus.last().copied().map_or(Ok(()), pin_thread)?;
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    let report = runtime.block_on(async {
-        let stop = crate::runtime::stop_signal()?;
-        tokio::select! {
-            report = measure(&args, &server, &nodes, findings) => Ok(report?),
-            () = stop => Err(Failure::job("interrupted")),
-        }
-    })?;
+    let measuring = measure(&args, &server, &nodes, findings);
+    let report = block_on_this_thread(unless_stopped(measuring))??;
     args.output.emit(&report)
 }
 
