@@ -331,8 +331,10 @@ async fn the_history_is_shown_to_the_sender_and_to_an_authorised_user() {
         );
     }
     let detail = system.run("ann", &format!("{history} {message}"), 0).await;
+    let summary = format!("sds from {} to {CREW}: 1 of 1 reported\n", id("ann"));
+    let report = format!("\n  {}: delivered 2", id("bob"));
     assert!(
-        detail.contains("members=(delivered=") && detail.contains(&id("bob")),
+        detail.contains(&summary) && detail.contains(&report),
         "{detail}"
     );
 }

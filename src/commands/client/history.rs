@@ -47,33 +47,111 @@ impl Job for Args {
             Value::Array(records) => records,
             record => vec![record],
         };
-        records
-            .into_iter()
-            .try_for_each(|record| output.line(&describe(&record), record))
-    }
-}
-
-/// The fields that say something, on one line.
-fn describe(value: &Value) -> String {
-    match value {
-        Value::Object(fields) => {
-            let described = fields.iter().map(|(name, value)| (name, nested(value)));
-            let said: Vec<_> = described
-                .filter(|(_, text)| !text.is_empty())
-                .map(|(name, text)| format!("{name}={text}"))
-                .collect();
-            said.join(" ")
+        for mut record in records {
+            let lines = describe(&record);
+            if let Some(fields) = record.as_object_mut() {
+                fields.insert("event".into(), "history".into());
+            }
+            output.lines(lines, record)?;
         }
-        Value::Array(items) => items.iter().map(nested).collect::<Vec<_>>().join(","),
-        Value::String(text) => text.clone(),
-        Value::Null => String::new(),
-        other => other.to_string(),
+        Ok(())
     }
 }
 
-fn nested(value: &Value) -> String {
-    match value {
-        Value::Object(_) => format!("({})", describe(value)),
-        _ => describe(value),
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or("-")
+}
+
+/// A time of RFC 3339 in UTC, to the second.
+fn time(value: &Value) -> String {
+    match text(value).split_once('.') {
+        Some((seconds, _)) => format!("{seconds}Z"),
+        None => text(value).into(),
+    }
+}
+
+/// One line and, for a record in full, its details and a line for each recipient.
+fn describe(record: &Value) -> Vec<String> {
+    let urgency = match record["urgency"].as_str() {
+        None | Some("normal") => String::new(),
+        Some(urgency) => format!("{} ", urgency.replace('-', " ").to_uppercase()),
+    };
+    let mut lines = vec![format!(
+        "{}  {}  {urgency}{} from {} to {}: {}",
+        time(&record["accepted"]),
+        text(&record["message"]),
+        text(&record["kind"]),
+        text(&record["sender"]),
+        record["group"].as_str().unwrap_or(text(&record["to"])),
+        outcome(record),
+    )];
+    if let Some(members) = record["members"].as_array() {
+        let detail = |name| Some(format!("  {name} {}", record[name].as_str()?));
+        lines.extend(["conversation", "file"].into_iter().filter_map(detail));
+        lines.extend(members.iter().map(recipient));
+    }
+    lines
+}
+
+fn outcome(record: &Value) -> String {
+    let count = |value: &Value| value.as_u64().unwrap_or_default();
+    let (all, sum) = (count(&record["recipients"]), &record["aggregate"]);
+    let reached = match (record["wants-reports"] == true, record["kind"] == "file") {
+        (true, true) => format!("{} of {all} downloaded", count(&sum["successful"])),
+        (true, false) => format!("{} of {all} reported", count(&sum["total"])),
+        (false, _) => format!("{all} recipient{}", if all == 1 { "" } else { "s" }),
+    };
+    match count(&record["pending"]) {
+        0 => reached,
+        pending => format!("{reached}, {pending} pending"),
+    }
+}
+
+/// Besides the user, each text in a member's record is the time of the report that names it.
+fn recipient(member: &Value) -> String {
+    let fields = member.as_object().into_iter().flatten();
+    let reports = fields.filter(|(name, value)| *name != "user" && value.is_string());
+    let mut reports = Vec::from_iter(reports.map(|(name, value)| (time(value), name)));
+    reports.sort();
+    let told = Vec::from_iter(reports.iter().map(|(time, name)| format!("{name} {time}")));
+    let state = match (told.is_empty(), member["pending"] == true) {
+        (false, _) => told.join(", "),
+        (true, true) => "pending".into(),
+        (true, false) => "no report".into(),
+    };
+    format!("  {}: {state}", text(&member["user"]))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::describe;
+
+    #[test]
+    fn a_record_in_full_has_a_line_for_each_recipient() {
+        let record = json!({
+            "kind": "file", "message": "m", "conversation": "c", "file": "https://x/f",
+            "sender": "sip:a@x", "group": "sip:g@x", "urgency": "imminent-peril",
+            "accepted": "2026-01-31T08:00:00.25Z", "recipients": 3, "pending": 1,
+            "wants-reports": true, "aggregate": {"total": 1, "successful": 1},
+            "members": [
+                {"user": "sip:b@x", "pending": false, "completed": "2026-01-31T08:00:09Z"},
+                {"user": "sip:c@x", "pending": true},
+                {"user": "sip:d@x", "pending": false},
+            ],
+        });
+        assert_eq!(
+            describe(&record),
+            [
+                "2026-01-31T08:00:00Z  m  IMMINENT PERIL file from sip:a@x to sip:g@x: \
+                 1 of 3 downloaded, 1 pending",
+                "  conversation c",
+                "  file https://x/f",
+                "  sip:b@x: completed 2026-01-31T08:00:09Z",
+                "  sip:c@x: pending",
+                "  sip:d@x: no report",
+            ]
+        );
     }
 }
