@@ -84,7 +84,13 @@ async fn the_directory_is_managed_from_the_command_line_and_outlasts_a_kill() {
         run(folder, "import crew.csv", 0).await,
         "1 created, 0 changed, 0 unchanged\n"
     );
-    run(folder, "user remove sip:ann@x", 0).await;
+    assert_eq!(
+        run(folder, "user remove sip:ann@x --json", 0)
+            .await
+            .parse::<Value>()
+            .unwrap(),
+        json!({"id": "sip:ann@x", "removed": true})
+    );
 
     drop(server);
     let _server = serve(folder);

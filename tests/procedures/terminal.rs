@@ -255,13 +255,12 @@ async fn the_store_is_synchronised_from_a_cursor() {
             "{stored}"
         );
     }
-    system
-        .run(
-            "bob",
-            &format!("store flag {}", stored.split(' ').next().unwrap()),
-            0,
-        )
-        .await;
+    let flag = format!("store flag --json {}", stored.split(' ').next().unwrap());
+    let flagged: Value = system.run("bob", &flag, 0).await.parse().unwrap();
+    assert!(
+        flagged["flag"] == "\\Seen" && flagged["set"] == true,
+        "{flagged}"
+    );
     let unseen = system.run("bob", "store list --unseen", 0).await;
     assert!(
         unseen.contains("first") && !unseen.contains("second"),

@@ -1,6 +1,5 @@
 //! `mbcast bench fanout`
 
-use std::io::Write;
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
@@ -8,9 +7,10 @@ use anyhow::Context;
 use clap::builder::RangedU64ValueParser as Ranged;
 use mbcast_engine::{BackendChoice, Config};
 use mbcast_measure::{Load, Outcome, Plot, Receiver, Report, Rig, Sink, Table, serve_sink};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::failure::Failure;
+use crate::print;
 use crate::progress::Bar;
 use crate::units::parse_duration;
 
@@ -96,7 +96,7 @@ const COLUMNS: &[(&str, &str)] = &[
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
     if let Some(address) = args.sink {
-        return sink(address, !args.no_gro);
+        return sink(address, !args.no_gro, args.output.json);
     } else if args.duration.is_zero() {
         return Err(Failure::usage("--duration must be longer than zero"));
     }
@@ -179,15 +179,19 @@ fn row(shards: usize, load: &Load, outcome: &Outcome) -> Vec<Value> {
 }
 
 /// Serves one sender after another, until interrupted.
-fn sink(address: SocketAddr, gro: bool) -> Result<(), Failure> {
+fn sink(address: SocketAddr, gro: bool, json: bool) -> Result<(), Failure> {
     let cannot = || format!("cannot listen on {address}");
     let control = TcpListener::bind(address).with_context(cannot)?;
     let mut sink = Sink::open(control.local_addr()?, gro).with_context(cannot)?;
-    let mut out = std::io::stdout();
-    writeln!(out, "listening on {}", sink.local_addr())?;
+    let address = sink.local_addr();
+    let listening = json!({"event": "listening", "address": address});
+    print::result(json, listening, format!("listening on {address}"))?;
     loop {
         match serve_sink(&control, &mut sink) {
-            Ok(packets) => writeln!(out, "counted {packets} packets")?,
+            Ok(packets) => {
+                let counted = json!({"event": "counted", "packets": packets});
+                print::result(json, counted, format!("counted {packets} packets"))?;
+            }
             Err(error) => tracing::warn!(%error, "a run failed"),
         }
     }

@@ -109,19 +109,33 @@ impl Job for Args {
             }
             Action::Sync { cursor } => synchronise(&store.await?, &cursor, *output).await,
             Action::Flag { id, flag, clear } => {
-                Ok(store.await?.set_flag(&id, &flag, !clear).await?)
+                store.await?.set_flag(&id, &flag, !clear).await?;
+                output.line(
+                    &format!("{id} {flag} {}", if clear { "cleared" } else { "set" }),
+                    json!({"event": "flagged", "id": id, "flag": flag, "set": !clear}),
+                )
             }
-            Action::Delete { id } => Ok(store.await?.delete(&id).await?),
-            Action::Keep { group, with, off } if group.is_empty() && with.is_empty() => {
-                Ok(client.store_all(Some(!off), Some(!off)).await?)
+            Action::Delete { id } => {
+                store.await?.delete(&id).await?;
+                deleted(&id, *output)
             }
             Action::Keep { group, with, off } => {
-                let mut lists = StoreControl::default();
-                match off {
-                    true => (lists.disable_groups, lists.disable_users) = (group, with),
-                    false => (lists.enable_groups, lists.enable_users) = (group, with),
+                let fields =
+                    json!({"event": "keeping", "keep": !off, "groups": group, "with": with});
+                let mut named = [&group[..], &with[..]].concat().join(", ");
+                if named.is_empty() {
+                    client.store_all(Some(!off), Some(!off)).await?;
+                    named = "all communications".into();
+                } else {
+                    let mut lists = StoreControl::default();
+                    match off {
+                        true => (lists.disable_groups, lists.disable_users) = (group, with),
+                        false => (lists.enable_groups, lists.enable_users) = (group, with),
+                    }
+                    client.store_specific(&lists).await?;
                 }
-                Ok(client.store_specific(&lists).await?)
+                let not = if off { "not " } else { "" };
+                output.line(&format!("{not}keeping {named}"), fields)
             }
         }
     }
@@ -154,16 +168,20 @@ async fn synchronise(store: &MessageStore, path: &Path, output: Output) -> Resul
             show(store, message, output).await?;
         }
         for id in &changes.deleted {
-            output.line(
-                &format!("{id} deleted"),
-                json!({"event": "deleted", "id": id}),
-            )?;
+            deleted(id, output)?;
         }
         std::fs::write(path, cursor.insert(changes.cursor)).map_err(unusable)?;
         if !changes.more {
             return Ok(());
         }
     }
+}
+
+fn deleted(id: &str, output: Output) -> Result<(), Failure> {
+    output.line(
+        &format!("{id} deleted"),
+        json!({"event": "deleted", "id": id}),
+    )
 }
 
 async fn show(

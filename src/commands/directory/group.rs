@@ -1,10 +1,11 @@
 //! `mbcast group`
 
 use http::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Collection, Common, Connection, Patch, parse_pair};
 use crate::failure::Failure;
+use crate::print;
 
 /// Manage the groups of a running server
 #[derive(clap::Args)]
@@ -110,11 +111,12 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             Command::Set(properties) => groups.change(properties.split()).await,
             Command::Join(members) => change("add", members).await,
             Command::Leave(members) => change("remove", members).await,
-            Command::EndEmergency { id } => groups
-                .admin
-                .call(Method::DELETE, &["groups", &id, "emergency"], &[], None)
-                .await
-                .map(drop),
+            Command::EndEmergency { id } => {
+                let path = ["groups", &id, "emergency"];
+                groups.admin.call(Method::DELETE, &path, &[], None).await?;
+                let text = format!("{id} has no emergency, peril or alert");
+                print::result(groups.json, json!({"id": id, "urgency": "normal"}), text)
+            }
             Command::Common(command) => groups.serve(command).await,
         }
     })

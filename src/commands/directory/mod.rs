@@ -8,11 +8,12 @@ pub(crate) mod user;
 use std::io::Write;
 
 use http::Method;
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use crate::admin::{Admin, AdminArgs};
 use crate::failure::Failure;
 use crate::inert::Inert;
+use crate::print;
 
 /// The largest page that the admin API gives.
 const PAGE: &str = "10000";
@@ -111,11 +112,16 @@ impl Collection {
                     .call(Method::GET, &[self.name, &id], &[], None)
                     .await?,
             ),
-            Common::Remove { id } => self
-                .admin
-                .call(Method::DELETE, &[self.name, &id], &[], None)
-                .await
-                .map(drop),
+            Common::Remove { id } => {
+                self.admin
+                    .call(Method::DELETE, &[self.name, &id], &[], None)
+                    .await?;
+                print::result(
+                    self.json,
+                    json!({"id": id, "removed": true}),
+                    format!("removed {id}"),
+                )
+            }
         }
     }
 
