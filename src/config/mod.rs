@@ -54,7 +54,7 @@ pub(crate) struct Config {
 #[derive(clap::Args)]
 pub(crate) struct Location {
     /// The configuration file
-    #[arg(long, global = true, value_name = "F", env = "MBCAST_CONFIG")]
+    #[arg(long, global = true, value_name = "FILE", env = "MBCAST_CONFIG")]
     pub(crate) config: Option<PathBuf>,
     /// The data folder [default: mbcast-data; with --lab, a temporary one]
     #[arg(long, global = true, value_name = "DIR")]

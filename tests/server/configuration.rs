@@ -118,7 +118,7 @@ fn check_warns_of_the_host_and_still_passes() {
     let config = format!("engine = {{ shards = {cpus}, max-connections = 4_000_000_000 }}");
     site.write("mbcast.toml", config);
     let said = site.ok(&["check"]);
-    for words in ["warning: cpus: ", "warning: open files: ", "is valid"] {
+    for words in ["warning: cpus: ", "warning: open-files: ", "is valid"] {
         assert!(said.contains(words), "{said}");
     }
 }

@@ -235,7 +235,7 @@ async fn every_check_passes_over_tls_and_nothing_is_left_behind() {
         "90s",
         "--max-air-time",
         "90s",
-        "--flat",
+        "--spelling=tables",
     ];
     args.extend(files.iter().map(String::as_str));
     let (status, checks) = tokio::task::block_in_place(|| probe(bmsc.xmb_url().as_str(), &args));

@@ -118,7 +118,7 @@ impl Host {
             (config.engine.max_connections).saturating_add(config.mcdata.sip.max_connections);
         if let Some(limit) = self.open_files.filter(|limit| *limit < connections as u64) {
             warn(
-                "open files",
+                "open-files",
                 format!(
                     "the limit of {limit} is below the {connections} MSRP and SIP connections that \
                  are allowed: raise it with `ulimit -Hn` or LimitNOFILE"
@@ -127,7 +127,7 @@ impl Host {
         }
         if let Some(governor) = &self.slow_governor {
             warn(
-                "CPU governor",
+                "cpu-governor",
                 format!(
                     "`{governor}` lets an idle core slow down, which adds latency: \
                  run `cpupower frequency-set -g performance`"
@@ -165,7 +165,7 @@ mod tests {
         assert_eq!(settings(at(0)), "");
         assert_eq!(
             settings(at(1)),
-            "cpus, net.core.rmem_max, net.core.wmem_max, net.core.somaxconn, open files, CPU governor"
+            "cpus, net.core.rmem_max, net.core.wmem_max, net.core.somaxconn, open-files, cpu-governor"
         );
     }
 }

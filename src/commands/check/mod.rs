@@ -16,7 +16,7 @@ use crate::failure::Failure;
 #[command(after_help = "Example:\n  mbcast check --config mbcast.toml")]
 pub(crate) struct Args {
     /// The configuration file [default: mbcast.toml]
-    #[arg(long, value_name = "F", env = "MBCAST_CONFIG")]
+    #[arg(long, value_name = "FILE", env = "MBCAST_CONFIG")]
     config: Option<PathBuf>,
     /// Check it for use with --lab
     #[arg(long)]

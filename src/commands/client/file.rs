@@ -23,8 +23,8 @@ pub(super) struct Args {
     #[arg(long)]
     name: Option<String>,
     /// Its media type
-    #[arg(long = "type", value_name = "TYPE")]
-    media_type: Option<String>,
+    #[arg(long, value_name = "TYPE")]
+    content_type: Option<String>,
     /// Words about it
     #[arg(long)]
     description: Option<String>,
@@ -70,7 +70,7 @@ impl Job for Args {
         );
         let mut file = OutgoingFile::new(self.path);
         (file.name, file.media_type, file.description) =
-            (self.name, self.media_type, self.description);
+            (self.name, self.content_type, self.description);
         (file.mandatory, file.report, file.deposit) = (self.mandatory, self.report, self.deposit);
         (file.available_for, file.media_plane) = (self.available_for, shared.media_plane);
         (file.conversation, file.in_reply_to) = (shared.conversation, shared.reply_to);

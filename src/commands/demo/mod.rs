@@ -36,7 +36,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "PERCENT", default_value = "10", value_parser = units::parse_percent)]
     loss: f64,
     /// The file to send [default: 3 MB of random bytes]
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     file: Option<PathBuf>,
     /// The FEC code: none, raptor or raptorq
     #[arg(long, value_name = "CODE", default_value = "raptor")]
@@ -48,7 +48,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Record the traffic, in clear, for Wireshark
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
     /// Then keep traffic running, to be watched in the web console, until Ctrl-C
     #[arg(long, conflicts_with = "pcap")]

@@ -17,7 +17,7 @@ pub(super) struct ReportArgs {
     #[arg(long)]
     json: bool,
     /// Also write the results to this file as JUnit XML
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
     /// Run only this check; may be repeated
     #[arg(long, value_name = "CHECK", value_delimiter = ',')]

@@ -44,7 +44,7 @@ pub(crate) struct Args {
     #[arg(long, default_value = "30s", value_parser = parse_duration)]
     timeout: Duration,
     /// Take the address, the TSI, and how to repair and report from this SA file
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     sa_file: Option<PathBuf>,
     /// The service to receive, where the SA file has several
     #[arg(long, value_name = "ID", requires = "sa_file")]
@@ -53,7 +53,7 @@ pub(crate) struct Args {
     #[arg(long, requires = "sa_file")]
     no_unicast: bool,
     /// Trust this CA, in PEM, for repair and reports over HTTPS
-    #[arg(long, value_name = "F", requires = "sa_file")]
+    #[arg(long, value_name = "FILE", requires = "sa_file")]
     ca: Option<PathBuf>,
     /// The name under which to report reception [default: random]
     #[arg(long, value_name = "ID", requires = "sa_file")]

@@ -32,6 +32,8 @@ const SAMPLE: Duration = Duration::from_millis(50);
 /// that it sustains. Then offers half of that, a multiple of it beside stalled connections, and half
 /// again. Emergency messages go to the same recipients throughout. The exit status is 1 if one of
 /// those fails, an accepted message is lost, a refusal is unclean, or service is not normal afterwards.
+///
+/// The server's data folder is made in TMPDIR.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  mbcast bench overload --factor 5 --duration 1m")]
 pub(crate) struct Args {
@@ -51,17 +53,14 @@ pub(crate) struct Args {
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = parse_size)]
     memory: u64,
     /// The server's configuration file, to try other limits
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Where to make the server's temporary data folder [default: the system's]
-    #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
     #[command(flatten)]
     output: super::Output,
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
-    let data = tempfile::tempdir_in(args.data.clone().unwrap_or_else(std::env::temp_dir))?;
+    let data = tempfile::tempdir()?;
     // Made first, so that it describes the host rather than the one CPU that this thread gets.
     let mut report = Report::new("overload");
     let cpus = allowed_cpus();

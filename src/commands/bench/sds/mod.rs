@@ -30,6 +30,8 @@ const SETTLE: Duration = Duration::from_millis(300);
 /// Starts `mbcast serve --lab`, with its database, on one CPU, and the clients on another, each on its
 /// own TCP connection. One client sends to the group of all, and sends again once every other client
 /// has the message and has answered.
+///
+/// The server's data folder is made in TMPDIR.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mbcast bench sds
@@ -47,9 +49,6 @@ pub(crate) struct Args {
     /// Runs of each combination; the one with the median cost counts
     #[arg(long, default_value_t = 1, value_parser = Ranged::<usize>::new().range(1..=100))]
     rounds: usize,
-    /// Where to make the server's temporary data folder [default: the system's]
-    #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
     /// In turn with the server, have the SIP registrar and proxy at this address relay the same messages
     #[arg(long, value_name = "ADDR", requires = "proxy_pid")]
     proxy: Option<SocketAddr>,
@@ -184,7 +183,7 @@ fn copies(delivered: &Request, recipients: usize) -> Round {
 pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
     args.clients.sort_unstable();
     args.clients.dedup();
-    let data = tempfile::tempdir_in(args.data.clone().unwrap_or_else(std::env::temp_dir))?;
+    let data = tempfile::tempdir()?;
     // Made first, so that it describes the host rather than the one CPU that this thread gets.
     let findings = Findings::new();
     let cpus = allowed_cpus();

@@ -35,13 +35,13 @@ pub(super) struct Args {
     #[arg(long)]
     lab: bool,
     /// Trust the authorities in this PEM file instead of the system's
-    #[arg(long, value_name = "F", conflicts_with = "lab")]
+    #[arg(long, value_name = "FILE", conflicts_with = "lab")]
     ca: Option<PathBuf>,
     /// The probe's certificate, as PEM
-    #[arg(long, value_name = "F", requires = "key", conflicts_with = "lab")]
+    #[arg(long, value_name = "FILE", requires = "key", conflicts_with = "lab")]
     certificate: Option<PathBuf>,
     /// The key of that certificate
-    #[arg(long, value_name = "F", requires = "certificate")]
+    #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
     /// The probe's Diameter name. No live server may share it: checks release all it holds
     #[arg(long, value_name = "HOST", default_value = "probe.lab.example")]
@@ -89,7 +89,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_duration)]
     longest_lifetime: Duration,
     /// Record the Diameter traffic, in clear, in this pcap file
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
     #[command(flatten)]
     report: ReportArgs,

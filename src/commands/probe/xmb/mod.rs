@@ -14,6 +14,8 @@ use std::time::Duration;
 
 use mbcast_net::Tls;
 use mbcast_xmb::Spelling;
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
 use url::{Host, Url};
 
 use self::peer::Peer;
@@ -40,13 +42,13 @@ pub(super) struct Args {
     #[arg(long, env = "MBCAST_TOKEN", hide_env_values = true)]
     token: Option<String>,
     /// The authorities to trust, as PEM [default: the system's]
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
     /// The probe's certificate, as client and for --listen
-    #[arg(long, value_name = "F", requires = "key")]
+    #[arg(long, value_name = "FILE", requires = "key")]
     certificate: Option<PathBuf>,
     /// Its private key
-    #[arg(long, value_name = "F", requires = "certificate")]
+    #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
     /// Listen here for the BM-SC's downlink tunnel, to check what goes on air
     #[arg(long, value_name = "ADDR", value_parser = parse_downlink)]
@@ -60,9 +62,9 @@ pub(super) struct Args {
     /// A geographical-area for the probe's sessions; may be repeated
     #[arg(long)]
     area: Vec<String>,
-    /// Write sessions flat, as the tables of clause 5 do, rather than nested as in annex B
-    #[arg(long)]
-    flat: bool,
+    /// How sessions are written: annex-b nests them, and tables has them flat, as clause 5 does
+    #[arg(long, default_value = "annex-b", value_parser = parse_spelling)]
+    spelling: Spelling,
     /// How long to wait for something to happen
     #[arg(long, default_value = "10s", value_parser = parse_duration)]
     timeout: Duration,
@@ -71,6 +73,11 @@ pub(super) struct Args {
     max_air_time: Duration,
     #[command(flatten)]
     report: ReportArgs,
+}
+
+/// By the names that `external-bmsc.xmb-spelling` has.
+fn parse_spelling(text: &str) -> Result<Spelling, serde::de::value::Error> {
+    Spelling::deserialize(text.into_deserializer())
 }
 
 /// What the checks work with.
@@ -130,16 +137,11 @@ async fn prepare(args: &Args) -> Result<Probe, Failure> {
         Some(address) => Some(Tunnel::bind(address).await?),
         None => None,
     };
-    let spelling = if args.flat {
-        Spelling::Tables
-    } else {
-        Spelling::AnnexB
-    };
     Ok(Probe {
         site: listen
             .map(|address| Site::start(address, args.public_url.as_ref(), certified))
             .transpose()?,
-        peer: Peer::new(args, own, anonymous, spelling),
+        peer: Peer::new(args, own, anonymous),
         tunnel,
         areas: args.area.clone(),
         max_air_time: args.max_air_time,

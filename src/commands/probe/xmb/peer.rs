@@ -32,12 +32,7 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(
-        args: &Args,
-        own: Option<Tls>,
-        anonymous: Option<Tls>,
-        spelling: Spelling,
-    ) -> Self {
+    pub(super) fn new(args: &Args, own: Option<Tls>, anonymous: Option<Tls>) -> Self {
         let client =
             |tls: Option<Tls>| HttpClient::new(tls.into_iter().fold(Dialer::new(), Dialer::tls));
         let path = if args.url.path() == "/" {
@@ -51,7 +46,7 @@ impl Peer {
             anonymous_http: client(anonymous),
             base: format!("{}{path}", args.url.as_str().trim_end_matches('/')),
             token: args.token.clone(),
-            spelling,
+            spelling: args.spelling,
             timeout: args.timeout,
             services: RefCell::default(),
         }
