@@ -78,6 +78,10 @@ impl Config {
         }
         for (index, provider) in self.tokens.providers.iter().enumerate() {
             let table = format!("tokens.providers[{index}]");
+            found.note(
+                &format!("{table}.ca: "),
+                crate::tls::trusting(provider.ca.as_deref()),
+            );
             match (&provider.key_set_url, &provider.key_set_file) {
                 (Some(url), None) if url.scheme() == "https" => {}
                 (Some(_), None) => found.0.push(format!("{table}.key-set-url: must be https")),

@@ -138,6 +138,8 @@ impl Config {
             ("bmsc.mb2.listen", &mut self.bmsc.mb2.listen),
         ];
         let mut listeners = Vec::from(own.map(|(key, address)| (key.to_owned(), address)));
+        let for_ues = self.bmsc.xmb.ue_listen.as_mut();
+        listeners.extend(for_ues.map(|address| ("bmsc.xmb.ue-listen".into(), address)));
         for (index, partner) in self.mcdata.partners.iter_mut().enumerate() {
             let key = |name| format!("mcdata.partners[{index}].{name}");
             listeners.push((key("listen"), &mut partner.listen));

@@ -39,6 +39,11 @@ rate = 1 # mcdata.mbms.rate
 id = 7 # expected text in quotes
 [[tokens.providers]] # `audience` is missing
 issuer = "https://id.example"
+[[tokens.providers]]
+issuer = "https://other.example"
+audience = "mcdata"
+key-set-url = "https://other.example/keys"
+ca = "absent.pem" # tokens.providers.ca
 [[mcdata.users]] # mcdata.users.id
 name = "Nobody"
 [[mcdata.users]]
@@ -58,6 +63,7 @@ ttl = 300 # from 0 to 255
 [bmsc.xmb]
 repair = 2000 # bmsc.xmb.repair
 port = 0 # bmsc.xmb.port
+ue-listen = "127.0.0.1:5060" # is also that of mcdata.listen
 [bmsc.mb2]
 user-plane-ports = [1, "2"] # from 0 to 65535
 heartbeat = "0s" # bmsc.mb2.heartbeat
