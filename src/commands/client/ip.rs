@@ -85,7 +85,7 @@ impl Job for Args {
                 },
                 Some(outcome) = tunnels.join_next() => match (outcome?, self.accept) {
                     (Ok(()), true) => {}
-                    (Err(failure), true) => tracing::warn!(?failure, "a tunnel has failed"),
+                    (Err(failure), true) => tracing::warn!(%failure, "a tunnel has failed"),
                     (outcome, false) => return outcome.and(Err(Failure::job("the tunnel was closed"))),
                 },
                 else => return Ok(()),

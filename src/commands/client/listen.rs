@@ -44,7 +44,7 @@ pub(super) struct Args {
     #[arg(long, default_value = "0", value_parser = parse_percent, requires = "downlink")]
     loss: f64,
     /// Drop them in runs of this many on average
-    #[arg(long, value_name = "PACKETS", requires = "downlink")]
+    #[arg(long, value_name = "PACKETS", value_parser = clap::value_parser!(u32).range(1..), requires = "downlink")]
     burst: Option<u32>,
     /// Drop the same packets in each run
     #[arg(long, requires = "downlink")]

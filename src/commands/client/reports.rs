@@ -63,7 +63,7 @@ impl Terminal {
 
 fn failed(aggregate: &Aggregate) -> u32 {
     match aggregate.outcome_list {
-        Some(_) => aggregate.total - aggregate.successful,
+        Some(_) => aggregate.total.saturating_sub(aggregate.successful),
         None => 0,
     }
 }

@@ -1,5 +1,6 @@
 //! `mbcast client sds`
 
+use std::collections::VecDeque;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -14,6 +15,9 @@ use super::connection::parse_point;
 use super::{Job, Terminal, envelope};
 use crate::failure::Failure;
 use crate::units::parse_duration;
+
+/// The messages of a session whose reports are waited for. The client keeps those of 1,024.
+const AWAITED: usize = 1000;
 
 /// Send short data
 #[derive(clap::Args)]
@@ -86,7 +90,7 @@ impl Job for Args {
         };
         let confirmed = |sum: &Aggregate| match self.report {
             Some(Wanted::Delivered) => sum.total,
-            _ => sum.total - sum.delivered_only,
+            _ => sum.total.saturating_sub(sum.delivered_only),
         };
         let outcome = match self.report {
             Some(_) => {
@@ -160,7 +164,7 @@ impl Args {
         terminal: &mut Terminal,
         session: &Session,
     ) -> Result<Vec<Ids>, Failure> {
-        let (mut lines, mut sent) = (BufReader::new(tokio::io::stdin()).lines(), Vec::new());
+        let (mut lines, mut sent) = (BufReader::new(tokio::io::stdin()).lines(), VecDeque::new());
         loop {
             tokio::select! {
                 biased;
@@ -172,9 +176,13 @@ impl Args {
                 }
                 line = lines.next_line() => match line? {
                     Some(line) if line.is_empty() => {}
-                    Some(line) => sent.push(self.send_in(terminal, session, vec![Payload::text(&line)?]).await?),
-                    // The client keeps the reports of only so many.
-                    None => return Ok(sent.split_off(sent.len().saturating_sub(1000))),
+                    Some(line) => {
+                        if sent.len() == AWAITED {
+                            sent.pop_front();
+                        }
+                        sent.push_back(self.send_in(terminal, session, vec![Payload::text(&line)?]).await?);
+                    }
+                    None => return Ok(sent.into()),
                 },
             }
         }
