@@ -1,3 +1,5 @@
+//! Starting a store.
+
 use std::path::PathBuf;
 use std::sync::Arc;
 

@@ -1,3 +1,5 @@
+//! The store's settings.
+
 use std::net::SocketAddr;
 use std::time::Duration;
 

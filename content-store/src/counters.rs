@@ -1,3 +1,5 @@
+//! The store's status and metrics.
+
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;

@@ -1,3 +1,5 @@
+//! How the store fails.
+
 use std::io;
 
 use mbcast_storage::StorageError;

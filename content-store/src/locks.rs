@@ -1,3 +1,5 @@
+//! What keeps memory and the database in step.
+
 use std::hash::{BuildHasher, Hash, RandomState};
 
 use tokio::sync::{Mutex, MutexGuard};

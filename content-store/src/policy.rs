@@ -1,3 +1,5 @@
+//! What the store asks of the MCData server.
+
 use std::net::SocketAddr;
 
 use crate::FileInfo;

@@ -1,3 +1,5 @@
+//! The handle of a running store, and its upkeep.
+
 use std::fmt;
 use std::net::SocketAddr;
 use std::ops::{Bound, RangeBounds};

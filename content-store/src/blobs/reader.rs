@@ -1,3 +1,5 @@
+//! Reads a blob, or ranges of it.
+
 use std::fmt;
 use std::ops::Range;
 use std::pin::Pin;

@@ -1,3 +1,5 @@
+//! Writes and hashes a new blob.
+
 use std::sync::Arc;
 
 use bytes::Bytes;

@@ -1,3 +1,5 @@
+//! What names and describes a file.
+
 use std::fmt;
 use std::str::FromStr;
 

@@ -1,3 +1,5 @@
+//! What each user, and all together, may store.
+
 use std::collections::HashMap;
 
 use mbcast_storage::Database;

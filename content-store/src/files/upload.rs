@@ -1,3 +1,5 @@
+//! A file on its way in.
+
 use std::fmt;
 use std::sync::Arc;
 

@@ -1,3 +1,5 @@
+//! What the server puts in an account.
+
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 use uuid::Uuid;

@@ -14,6 +14,7 @@ use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
 use mbcast_signalling::mime;
 use multer::{Field, Multipart};
+use serde::de::DeserializeOwned;
 
 use super::Refusal;
 
@@ -23,6 +24,7 @@ const DRAIN_TIME: Duration = Duration::from_secs(5);
 /// What may arrive without any of it being a part's content: a preamble, or a part's headers.
 const MAX_UNPARSED: usize = 1 << 20;
 const MAX_PARTS: usize = 256;
+const MAX_JSON_BYTES: usize = 16 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
@@ -106,6 +108,15 @@ pub(super) async fn collect<E: Into<Refusal>>(
         }
     }
     Ok(all)
+}
+
+/// Reads a small JSON document. An error names the field.
+pub(super) async fn read_json<T: DeserializeOwned, E: Into<Refusal>>(
+    body: impl Stream<Item = Result<Bytes, E>> + Unpin,
+) -> Result<T, Refusal> {
+    let bytes = collect(body, MAX_JSON_BYTES).await?;
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(&bytes))
+        .map_err(Refusal::malformed)
 }
 
 pub(super) fn content_type(headers: &HeaderMap) -> &str {

@@ -2,9 +2,11 @@
 
 mod audit;
 mod download;
+mod flags;
 mod inflow;
 mod objects;
 mod partner;
+mod place;
 mod refusal;
 mod representation;
 mod search;

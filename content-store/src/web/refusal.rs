@@ -1,3 +1,5 @@
+//! Error answers.
+
 use axum::response::Response;
 use http::{HeaderName, HeaderValue, StatusCode, header};
 use mbcast_access::TokenError;

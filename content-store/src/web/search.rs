@@ -5,8 +5,9 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::inflow::Inflow;
-use super::objects::{Place, attributes, describe, read_json};
+use super::inflow::{Inflow, read_json};
+use super::objects::{attributes, describe};
+use super::place::Place;
 use super::{Answer, Refusal, Service, query};
 use crate::messages::{Object, Order};
 

@@ -11,7 +11,7 @@ use mbcast_signalling::{Format, Info, RequestType, mime};
 
 use super::inflow::{Inflow, Part, PartReader, collect, content_type};
 use super::turns::Turn;
-use super::{Answer, Refusal, Service, created, objects, query};
+use super::{Answer, Refusal, Service, created, place, query};
 use crate::{NewFile, Transfer, Upload};
 
 const MAX_INFO_BYTES: usize = 64 << 10;
@@ -103,7 +103,7 @@ async fn receive_part(
         // RFC 2017. Only the user's own account is looked in: the store fetches no URL.
         let url = mime::parameter(kind, "URL")
             .ok_or_else(|| Refusal::malformed("the external body has no URL"))?;
-        let payload = objects::payload_at(service, &file.owner, url).await?;
+        let payload = place::payload_at(service, &file.owner, url).await?;
         file.name = file.name.or_else(|| payload.part.name.clone());
         let file = file
             .content_type(&payload.part.content_type)
