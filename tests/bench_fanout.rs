@@ -36,7 +36,7 @@ fn a_sweep_gives_a_row_a_histogram_and_a_curve_for_each_combination() {
     );
     for row in rows {
         assert_eq!(row["packets"].as_u64().unwrap() % 3, 0);
-        assert!(row["p50_us"].as_f64().unwrap() > 0.0);
+        assert!(row["p50-us"].as_f64().unwrap() > 0.0);
     }
     let read = |name| std::fs::read_to_string(folder.path().join(name)).unwrap();
     assert_eq!(read("a.html").matches("<svg").count(), 2);
@@ -62,7 +62,7 @@ fn a_sink_in_another_process_does_the_counting() {
     let rows = rows(&mut fanout(&format!(
         "--rate 100 --bearers 2 --to {address}"
     )));
-    assert!(rows[0]["p99_us"].is_f64());
+    assert!(rows[0]["p99-us"].is_f64());
     let counted = format!("counted {} packets", rows[0]["packets"]);
     assert_eq!(lines.next().unwrap().unwrap(), counted);
 }

@@ -28,10 +28,10 @@ fn a_sweep_gives_a_row_for_each_combination() {
     assert_eq!(rows.len(), 3 * 2 * 2 * Kernel::available().count());
     for row in rows {
         assert_eq!(
-            row["symbol_size"],
+            row["symbol-size"],
             if row["fec"] == "none" { 102 } else { 100 }
         );
-        assert!(row["decode_mb_per_s"].as_f64().unwrap() > 0.0);
+        assert!(row["decode-mb-per-s"].as_f64().unwrap() > 0.0);
     }
 }
 

@@ -142,7 +142,7 @@ fn files_cross_a_lossy_link_with_each_code_and_back_end() {
         assert_eq!(status, 0, "{options}: {log}");
         assert!(received(folder.path(), "größe#1.bin") == Some(data));
         assert_eq!(received(folder.path(), "empty"), Some(Vec::new()));
-        assert_eq!(lines[2]["dropped_on_purpose"] == 0, loss == 0);
+        assert_eq!(lines[2]["dropped-on-purpose"] == 0, loss == 0);
     }
 }
 
@@ -163,7 +163,7 @@ fn a_time_out_says_what_is_lacking_and_a_later_run_resumes() {
     assert_eq!(
         (
             received(folder.path(), "map"),
-            &lines[0]["malformed_packets"]
+            &lines[0]["malformed-packets"]
         ),
         (None, &1.into())
     );
@@ -270,7 +270,7 @@ async fn an_sa_file_picks_the_flow_from_a_tunnel_and_leads_to_repair_and_a_repor
         (Some(&origin.data), None)
     );
     assert_eq!(
-        (&lines[0]["repair_bytes"], &origin.ranges.lock()[..]),
+        (&lines[0]["repaired-bytes"], &origin.ranges.lock()[..]),
         (&2800.into(), &["11200-13999".to_owned()][..])
     );
     let reports = origin.reports.lock();

@@ -69,7 +69,7 @@ pub(crate) fn run(settings: &Settings, ratios: &mut Ratios) -> anyhow::Result<()
         ],
     )?;
     drop(kamailio);
-    let [ours, theirs] = figures(&rows, "deliveries_per_cpu_s")?;
+    let [ours, theirs] = figures(&rows, "deliveries-per-cpu-s")?;
     ratios.add(
         "group of 1,000",
         "Kamailio",
@@ -80,7 +80,7 @@ pub(crate) fn run(settings: &Settings, ratios: &mut Ratios) -> anyhow::Result<()
     );
 
     let rows = bench(settings, &["--clients", "100,1000,10000"])?;
-    let [small, medium, large] = figures(&rows, "cpu_us_per_delivery")?;
+    let [small, medium, large] = figures(&rows, "cpu-us-per-delivery")?;
     ratios.add(
         "group of 1,000",
         "group of 100",
@@ -97,7 +97,7 @@ pub(crate) fn run(settings: &Settings, ratios: &mut Ratios) -> anyhow::Result<()
         small,
         Target::None,
     );
-    let [_, _, resident] = figures(&rows, "resident_mb")?;
+    let [_, _, resident] = figures(&rows, "resident-mb")?;
     ratios.add(
         "10,000 clients",
         "the budget",

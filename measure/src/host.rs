@@ -4,6 +4,7 @@ use std::fmt;
 
 /// The machine that a figure was taken on.
 #[derive(Clone, Debug, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Host {
     /// The processor's model, or else its architecture.

@@ -3,7 +3,7 @@
 //! ```
 //! use mbcast_measure::{Report, Table};
 //!
-//! let mut table = Table::new("Encoding", &[("k", "K"), ("mb_per_s", "MB/s")]);
+//! let mut table = Table::new("Encoding", &[("k", "K"), ("mb-per-s", "MB/s")]);
 //! table.row([1000.into(), 3186.4.into()]);
 //! let mut report = Report::new("fec");
 //! report.table(table);

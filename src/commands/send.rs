@@ -156,7 +156,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     }
     let files = args.files.len();
     let totals = serde_json::json!({
-        "files": files, "file_bytes": file_bytes, "packets": stats.packets, "ip_bytes": stats.bytes, "seconds": seconds,
+        "files": files, "file-bytes": file_bytes, "packets": stats.packets, "ip-bytes": stats.bytes, "seconds": seconds,
     });
     let plural = if files == 1 { "" } else { "s" };
     let [size, on_air] = [file_bytes, stats.bytes].map(format_size);

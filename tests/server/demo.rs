@@ -32,7 +32,7 @@ fn demo(size: usize, args: &[&str]) -> Value {
             (&3.into(), &1.into())
         );
     }
-    let parts = ["broadcast_bytes", "fec_bytes", "http_bytes"];
+    let parts = ["broadcast-bytes", "recovered-bytes", "repaired-bytes"];
     assert_eq!(
         parts.map(|part| sum(&result, part)).iter().sum::<u64>(),
         3 * size as u64
@@ -52,13 +52,13 @@ fn sum(result: &Value, field: &str) -> u64 {
 fn heavy_loss_is_made_good_by_fec_repair_and_resends() {
     for code in ["raptor", "raptorq"] {
         let result = demo(400_000, &["--loss", "45", "--fec", code]);
-        assert!(sum(&result, "fec_bytes") > 0, "{result}");
+        assert!(sum(&result, "recovered-bytes") > 0, "{result}");
         assert!(
-            (1..800_000).contains(&sum(&result, "http_bytes")),
+            (1..800_000).contains(&sum(&result, "repaired-bytes")),
             "{result}"
         );
         assert!(
-            result["fan_out"]["by_unicast"].as_u64().unwrap() > 0,
+            result["fan-out"]["by-unicast"].as_u64().unwrap() > 0,
             "{result}"
         );
     }
@@ -67,9 +67,9 @@ fn heavy_loss_is_made_good_by_fec_repair_and_resends() {
 #[test]
 fn without_a_code_http_repairs_what_is_lost() {
     let result = demo(400_000, &["--fec", "none"]);
-    assert_eq!(sum(&result, "fec_bytes"), 0);
+    assert_eq!(sum(&result, "recovered-bytes"), 0);
     assert!(
-        (1..600_000).contains(&sum(&result, "http_bytes")),
+        (1..600_000).contains(&sum(&result, "repaired-bytes")),
         "{result}"
     );
 }
@@ -77,14 +77,14 @@ fn without_a_code_http_repairs_what_is_lost() {
 #[test]
 fn a_client_that_hears_nothing_gets_everything_by_unicast() {
     let result = demo(50_000, &["--loss", "100"]);
-    assert_eq!(sum(&result, "http_bytes"), 150_000);
-    assert_eq!(result["fan_out"]["by_broadcast"], 0);
+    assert_eq!(sum(&result, "repaired-bytes"), 150_000);
+    assert_eq!(result["fan-out"]["by-broadcast"], 0);
 }
 
 #[test]
 fn the_smallest_files_arrive() {
     for size in [0, 1] {
-        assert_eq!(demo(size, &["--loss", "0"])["file_bytes"], size);
+        assert_eq!(demo(size, &["--loss", "0"])["file-bytes"], size);
     }
 }
 

@@ -70,15 +70,15 @@ fn parse_kernels(text: &str) -> Result<Kernels, String> {
 const COLUMNS: &[(&str, &str)] = &[
     ("fec", "FEC"),
     ("kernel", "kernel"),
-    ("block_symbols", "K"),
-    ("symbol_size", "T"),
-    ("loss_percent", "loss %"),
-    ("encode_mb_per_s", "encode MB/s"),
-    ("decode_mb_per_s", "decode MB/s"),
-    ("copy_mb_per_s", "copy MB/s"),
-    ("schedule_ms", "schedule ms"),
-    ("step_p50_us", "step p50 µs"),
-    ("step_p99_us", "p99"),
+    ("block-symbols", "K"),
+    ("symbol-size", "T"),
+    ("loss-percent", "loss %"),
+    ("encode-mb-per-s", "encode MB/s"),
+    ("decode-mb-per-s", "decode MB/s"),
+    ("copy-mb-per-s", "copy MB/s"),
+    ("schedule-ms", "schedule ms"),
+    ("step-p50-us", "step p50 µs"),
+    ("step-p99-us", "p99"),
 ];
 
 /// The figures for one combination.

@@ -83,19 +83,19 @@ struct Run {
 }
 
 const COLUMNS: &[(&str, &str)] = &[
-    ("file_bytes", "bytes"),
+    ("file-bytes", "bytes"),
     ("fec", "FEC"),
-    ("block_symbols", "K"),
+    ("block-symbols", "K"),
     ("rate", "rate"),
-    ("mb_per_s", "MB/s"),
-    ("packets_sent", "sent"),
-    ("packets_received", "received"),
-    ("loss_percent", "loss %"),
-    ("cpu_seconds", "CPU s"),
-    ("cpu_ns_per_packet", "ns/packet"),
-    ("peak_mb", "peak MB"),
-    ("receiver_cpu_seconds", "receiver CPU s"),
-    ("receiver_peak_mb", "receiver peak MB"),
+    ("mb-per-s", "MB/s"),
+    ("packets-sent", "sent"),
+    ("packets-received", "received"),
+    ("loss-percent", "loss %"),
+    ("cpu-seconds", "CPU s"),
+    ("cpu-ns-per-packet", "ns/packet"),
+    ("peak-mb", "peak MB"),
+    ("receiver-cpu-seconds", "receiver CPU s"),
+    ("receiver-peak-mb", "receiver peak MB"),
 ];
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {

@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::units::format_size;
 
 #[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) struct Outcome {
     pub(super) file_bytes: u64,
     pub(super) sha256: String,
@@ -20,12 +21,13 @@ pub(super) struct Outcome {
 }
 
 #[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) struct ClientOutcome {
     pub(super) name: String,
     pub(super) message_by: &'static str,
     pub(super) broadcast_bytes: u64,
-    pub(super) fec_bytes: u64,
-    pub(super) http_bytes: u64,
+    pub(super) recovered_bytes: u64,
+    pub(super) repaired_bytes: u64,
     pub(super) hash_matches: bool,
 }
 
@@ -53,6 +55,7 @@ impl Reported {
 
 /// From the dispatcher's call to a client's reception by broadcast.
 #[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) struct Latency {
     by_broadcast: u64,
     by_unicast: u64,
@@ -81,10 +84,11 @@ impl Latency {
 
 /// The cost of the file.
 #[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) struct Bytes {
     /// IP packets on the downlink, with FEC and headers.
     pub(super) on_air: u64,
-    pub(super) http_repair: u64,
+    pub(super) repaired: u64,
     /// One copy for each client, without headers.
     pub(super) unicast: u64,
 }
@@ -106,8 +110,12 @@ impl fmt::Display for Outcome {
             "hash",
         ])?;
         for client in &self.clients {
-            let [air, fec, http] =
-                [client.broadcast_bytes, client.fec_bytes, client.http_bytes].map(format_size);
+            let [air, fec, http] = [
+                client.broadcast_bytes,
+                client.recovered_bytes,
+                client.repaired_bytes,
+            ]
+            .map(format_size);
             let hash = if client.hash_matches {
                 "matches"
             } else {
@@ -155,13 +163,13 @@ impl fmt::Display for Latency {
 
 impl fmt::Display for Bytes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [air, repair, unicast] = [self.on_air, self.http_repair, self.unicast].map(format_size);
+        let [air, repair, unicast] = [self.on_air, self.repaired, self.unicast].map(format_size);
         write!(
             f,
             "{air} and {repair} of repair, against {unicast} by unicast"
         )?;
-        if self.unicast > self.on_air + self.http_repair {
-            let share = (self.on_air + self.http_repair) as f64 / self.unicast as f64;
+        if self.unicast > self.on_air + self.repaired {
+            let share = (self.on_air + self.repaired) as f64 / self.unicast as f64;
             write!(f, " ({:.0}%)", share * 100.0)?;
         }
         Ok(())

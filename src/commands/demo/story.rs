@@ -57,8 +57,8 @@ pub(super) async fn play(stage: &mut Stage, file: &Path) -> Result<Outcome, Fail
             name: Actor::Receiver(index).name(),
             message_by,
             broadcast_bytes: copy.broadcast_bytes,
-            fec_bytes: copy.recovered_bytes,
-            http_bytes: copy.repaired_bytes,
+            recovered_bytes: copy.recovered_bytes,
+            repaired_bytes: copy.repaired_bytes,
             // Read back from disk: the client's own word is not taken for it.
             hash_matches: digest(&copy.path)? == (size, sha256),
         });
@@ -73,7 +73,7 @@ pub(super) async fn play(stage: &mut Stage, file: &Path) -> Result<Outcome, Fail
         fan_out: talk.latency,
         bytes: Bytes {
             on_air: stage.downlink.stats().bytes - before_file,
-            http_repair: clients.iter().map(|client| client.http_bytes).sum(),
+            repaired: clients.iter().map(|client| client.repaired_bytes).sum(),
             unicast: size * clients.len() as u64,
         },
         clients,

@@ -182,7 +182,7 @@ impl Report {
                 "target": self.target,
                 "passed": passed,
                 "failed": failed,
-                "not_supported": not_supported,
+                "not-supported": not_supported,
                 "skipped": skipped,
                 "checks": self.checks,
             }))?

@@ -239,10 +239,10 @@ impl Reception {
                 "tsi": id.tsi,
                 "toi": id.toi.to_string(),
                 "md5": entry.md5.map(hex::encode),
-                "bytes": progress.length,
-                "broadcast_bytes": progress.broadcast_bytes,
-                "fec_bytes": progress.fec_bytes,
-                "repair_bytes": progress.repair_bytes,
+                "size": progress.length,
+                "broadcast-bytes": progress.broadcast_bytes,
+                "recovered-bytes": progress.fec_bytes,
+                "repaired-bytes": progress.repair_bytes,
             });
             file.to_string()
         } else {
@@ -270,19 +270,19 @@ impl Reception {
         let stats = *self.receiver.lock().stats();
         let counters = [
             ("packets", stats.packets),
-            ("files_completed", stats.files_completed),
-            ("files_failed", stats.files_failed),
+            ("files-completed", stats.files_completed),
+            ("files-failed", stats.files_failed),
             (
-                "malformed_packets",
+                "malformed-packets",
                 stats.malformed_packets + self.bad_ip_packets,
             ),
-            ("foreign_packets", stats.foreign_packets + self.other_flows),
-            ("bad_fdts", stats.bad_fdts),
-            ("expired_fdts", stats.expired_fdts),
-            ("early_packets", stats.early_packets),
-            ("early_packets_dropped", stats.early_packets_dropped),
-            ("dropped_on_purpose", self.dropped),
-            ("socket_overflows", overflows.into()),
+            ("foreign-packets", stats.foreign_packets + self.other_flows),
+            ("bad-fdts", stats.bad_fdts),
+            ("expired-fdts", stats.expired_fdts),
+            ("early-packets", stats.early_packets),
+            ("early-packets-dropped", stats.early_packets_dropped),
+            ("dropped-on-purpose", self.dropped),
+            ("socket-overflows", overflows.into()),
         ];
         if self.json {
             let mut totals: serde_json::Value = counters.into_iter().collect();
@@ -293,7 +293,7 @@ impl Reception {
             .iter()
             .filter(|(name, count)| *count > 0 || *name == "packets");
         let shown: Vec<_> = shown
-            .map(|(name, count)| format!("{}: {count}", name.replace('_', " ")))
+            .map(|(name, count)| format!("{}: {count}", name.replace('-', " ")))
             .collect();
         tracing::info!("{}", shown.join(", "));
         Ok(())

@@ -63,7 +63,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     let mut columns = vec![
         ("burst", "burst"),
         ("file", "file"),
-        ("repair_percent", "FEC %"),
+        ("repair-percent", "FEC %"),
         ("broadcast", "broadcast"),
         ("repair", "repair"),
         ("total", "total"),
@@ -71,8 +71,8 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     ];
     columns.extend(
         [
-            ("peak_repairs_per_s", "peak repairs/s"),
-            ("peak_repair_mbit_per_s", "peak Mbit/s"),
+            ("peak-repairs-per-s", "peak repairs/s"),
+            ("peak-repair-mbit-per-s", "peak Mbit/s"),
         ]
         .iter()
         .filter(|_| args.simulate),

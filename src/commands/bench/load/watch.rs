@@ -39,10 +39,10 @@ impl Watch {
 
     pub(super) fn describe(&self, report: &mut Report) {
         let columns = [
-            ("until_s", "until s"),
-            ("resident_mb", "most resident MB"),
-            ("least_files", "least open files"),
-            ("most_files", "most open files"),
+            ("until-s", "until s"),
+            ("resident-mb", "most resident MB"),
+            ("least-files", "least open files"),
+            ("most-files", "most open files"),
         ];
         let title = format!("Process {}", self.pid);
         let mut table = Table::new(&title, &columns);

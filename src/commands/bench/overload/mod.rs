@@ -213,22 +213,22 @@ async fn measure(
 fn describe(phases: &[Phase], report: &mut Report) {
     let columns = [
         ("phase", "phase"),
-        ("sent_per_s", "sent/s"),
+        ("sent-per-s", "sent/s"),
         ("sent", "sent"),
         ("accepted", "accepted"),
         ("refused", "refused"),
         ("failed", "failed"),
         ("delivered", "copies"),
-        ("p50_ms", "p50 ms"),
-        ("p99_ms", "p99 ms"),
+        ("p50-ms", "p50 ms"),
+        ("p99-ms", "p99 ms"),
     ];
     let mut ordinary = Table::new("Ordinary group messages", &columns);
     let mut emergency = Table::new("Emergency messages", &columns);
     let columns = [
         ("phase", "phase"),
-        ("cpu_percent", "CPU %"),
-        ("peak_mb", "peak resident MB"),
-        ("drain_s", "s to drain"),
+        ("cpu-percent", "CPU %"),
+        ("peak-mb", "peak resident MB"),
+        ("drain-s", "s to drain"),
     ];
     let mut server = Table::new("The server", &columns);
     for phase in phases {

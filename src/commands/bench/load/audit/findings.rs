@@ -53,12 +53,12 @@ impl Audit {
             ("refused", "refused"),
             ("unanswered", "unanswered"),
             ("shown", "copies shown"),
-            ("by_broadcast", "by broadcast"),
+            ("by-broadcast", "by broadcast"),
             ("lost", "lost"),
-            ("lost_reports", "reports lost"),
+            ("lost-reports", "reports lost"),
             ("twice", "shown twice"),
-            ("p50_ms", "p50 ms"),
-            ("p99_ms", "p99 ms"),
+            ("p50-ms", "p50 ms"),
+            ("p99-ms", "p99 ms"),
         ];
         let mut table = Table::new("Requests", &columns);
         let mut all = [0; 9];

@@ -233,7 +233,7 @@ mod tests {
         assert!(!audit.is_complete());
         let (report, faults) = audit.report();
         let all = &report.to_json()["tables"][0]["rows"][1];
-        let found = ["lost", "lost_reports", "twice", "unanswered"].map(|key| all[key].as_u64());
+        let found = ["lost", "lost-reports", "twice", "unanswered"].map(|key| all[key].as_u64());
         assert_eq!((found, faults), ([Some(1); 4], 3));
 
         audit.shown(taken, 2, false);
