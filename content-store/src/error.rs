@@ -16,6 +16,7 @@ pub enum Error {
     Removed,
     /// The file is over the limit for one file.
     #[error("the file is larger than the limit of {limit} bytes")]
+    #[non_exhaustive]
     TooLarge {
         /// The limit, in bytes.
         limit: u64,
@@ -28,6 +29,7 @@ pub enum Error {
     DiskFull,
     /// The content is not of the size that was declared.
     #[error("{declared} bytes were declared but {received} arrived")]
+    #[non_exhaustive]
     WrongLength {
         /// The declared size.
         declared: u64,

@@ -20,7 +20,7 @@ pub trait Policy: Send + Sync + 'static {
     }
 
     /// Whether this download is part of an emergency, and so goes ahead of others.
-    fn in_emergency(&self, _user: &str, _file: &FileInfo) -> bool {
+    fn downloads_in_emergency(&self, _user: &str, _file: &FileInfo) -> bool {
         false
     }
 

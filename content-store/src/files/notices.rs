@@ -22,10 +22,12 @@ pub struct Removal {
 
 /// Why a file went.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Cause {
     /// Its availability ended.
     Expired,
     /// It was removed on request.
+    #[non_exhaustive]
     Removed {
         /// The user who asked, unless it was the server.
         by: Option<String>,

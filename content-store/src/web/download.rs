@@ -132,7 +132,7 @@ async fn named_file(service: &Service, head: &Parts) -> Result<Arc<File>, Error>
 fn in_emergency(service: &Service, user: &str, file: &File) -> bool {
     service
         .policy()
-        .is_some_and(|policy| policy.in_emergency(user, &file.info))
+        .is_some_and(|policy| policy.downloads_in_emergency(user, &file.info))
 }
 
 fn refuse(service: &Service, user: &str, why: &str) -> Refusal {

@@ -130,7 +130,7 @@ impl Policy for BobInEmergency {
         Ok(u64::MAX)
     }
 
-    fn in_emergency(&self, user: &str, _: &FileInfo) -> bool {
+    fn downloads_in_emergency(&self, user: &str, _: &FileInfo) -> bool {
         user == BOB
     }
 }

@@ -83,15 +83,8 @@ async fn removal_ends_that_files_transfer_and_no_other() {
         204
     );
     let removal = soon(fixture.store.removals().recv()).await.unwrap();
-    assert_eq!(
-        (removal.file.id, removal.cause),
-        (
-            removed.id,
-            Cause::Removed {
-                by: Some(ALICE.into())
-            }
-        )
-    );
+    assert_eq!(removal.file.id, removed.id);
+    assert!(matches!(removal.cause, Cause::Removed { by: Some(by), .. } if by == ALICE));
     assert!(read_all(ending.into_body()).await.is_err());
     assert!(read_all(lasting.into_body()).await.unwrap() == bytes);
     assert_eq!(

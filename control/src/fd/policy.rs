@@ -101,7 +101,7 @@ impl Policy for Rules {
             > Some(Urgency::Normal)
     }
 
-    fn in_emergency(&self, user: &str, file: &FileInfo) -> bool {
+    fn downloads_in_emergency(&self, user: &str, file: &FileInfo) -> bool {
         let group = file.group.as_deref().and_then(Id::parse);
         let urgency = |state: &State| {
             state
