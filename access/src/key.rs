@@ -1,7 +1,6 @@
 //! The deployment's own key, which signs and verifies tokens with HMAC-SHA-256.
 
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -46,17 +45,27 @@ impl SigningKey {
     }
 
     /// Reads a key file, first making one that only its owner can read if there is none.
+    /// Of several processes that do so at once, all get the same key.
     pub fn load_or_create(path: &Path) -> io::Result<Self> {
-        if !path.exists() {
-            let draft = path.with_extension("new");
-            let mut options = std::fs::File::options();
-            options.write(true).create(true).truncate(true).mode(0o600);
-            let mut file = options.open(&draft)?;
-            writeln!(file, "{}", hex::encode(Self::generate().0))?;
-            file.sync_all()?;
-            std::fs::rename(draft, path)?;
+        if !path.exists()
+            && let Err(error) = Self::generate().create(path)
+            && error.kind() != io::ErrorKind::AlreadyExists
+        {
+            let message = format!("cannot write the token key {}: {error}", path.display());
+            return Err(io::Error::new(error.kind(), message));
         }
         Self::load(path)
+    }
+
+    fn create(&self, path: &Path) -> io::Result<()> {
+        let path = std::path::absolute(path)?;
+        let folder = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
+        // A temporary file is made for its owner alone.
+        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+        writeln!(draft, "{}", hex::encode(self.0))?;
+        draft.as_file().sync_all()?;
+        draft.persist_noclobber(&path)?;
+        std::fs::File::open(folder)?.sync_all()
     }
 
     /// Signs a token for `subject`: an MCData ID, a content provider or an operator's name.

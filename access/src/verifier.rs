@@ -95,6 +95,7 @@ impl Verifier {
     }
 
     /// Also accepts the tokens of `provider`.
+    #[must_use]
     pub fn with_provider(mut self, provider: Provider) -> Self {
         if let Some(trust) = &mut self.trust {
             Arc::make_mut(trust).providers.push(provider);
@@ -103,6 +104,7 @@ impl Verifier {
     }
 
     /// Has the services that use this verifier record their callers' deeds in `audit`.
+    #[must_use]
     pub fn with_audit(mut self, audit: Audit) -> Self {
         self.audit = audit;
         self

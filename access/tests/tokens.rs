@@ -1,6 +1,8 @@
 //! Which tokens are accepted, and why the others are not.
 #![allow(clippy::unwrap_used)]
 
+use std::os::unix::fs::MetadataExt;
+use std::sync::Barrier;
 use std::time::Duration;
 
 use base64::prelude::*;
@@ -72,6 +74,31 @@ fn a_key_file_is_made_once_and_a_damaged_one_is_named() {
             .to_string()
             .contains("64 hexadecimal digits")
     );
+}
+
+#[test]
+fn those_who_make_a_key_file_at_once_get_one_key_that_only_its_owner_can_read() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, start) = (dir.path().join("token.key"), Barrier::new(8));
+    let make = || {
+        start.wait();
+        SigningKey::load_or_create(&path).unwrap()
+    };
+    let keys = std::thread::scope(|scope| {
+        [(); 8]
+            .map(|()| scope.spawn(make))
+            .map(|maker| maker.join().unwrap())
+    });
+    let verifier = Verifier::new(&SigningKey::load(&path).unwrap());
+    for key in keys {
+        assert!(
+            verifier
+                .verify(&key.issue("cp", Scope::Xmb, HOUR), Scope::Xmb)
+                .is_ok()
+        );
+    }
+    assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600);
+    assert_eq!(dir.path().read_dir().unwrap().count(), 1);
 }
 
 #[test]
