@@ -18,6 +18,16 @@ pub struct Credential {
     pub key: String,
 }
 
+impl Credential {
+    /// A certificate chain and the private key of its first certificate, both as PEM.
+    pub fn new(certificate: impl Into<String>, key: impl Into<String>) -> Self {
+        Self {
+            certificate: certificate.into(),
+            key: key.into(),
+        }
+    }
+}
+
 /// Signs certificates that serve for both ends of a connection.
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -67,10 +77,8 @@ impl Authority {
             ExtendedKeyUsagePurpose::ClientAuth,
         ];
         let key = new_key()?;
-        Ok(Credential {
-            certificate: params.signed_by(&key, &self.0).map_err(invalid)?.pem(),
-            key: key.serialize_pem(),
-        })
+        let certificate = params.signed_by(&key, &self.0).map_err(invalid)?;
+        Ok(Credential::new(certificate.pem(), key.serialize_pem()))
     }
 
     /// An end that trusts this authority and, unless `names` is empty, has a certificate from it.

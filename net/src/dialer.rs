@@ -44,18 +44,21 @@ impl Dialer {
     }
 
     /// Uses this trust and client certificate for secure connections.
+    #[must_use]
     pub fn tls(mut self, tls: Tls) -> Self {
         self.tls = Some(tls);
         self
     }
 
     /// Records the connections' traffic in `tap`.
+    #[must_use]
     pub fn tap(mut self, tap: Tap) -> Self {
         self.tap = tap;
         self
     }
 
     /// Limits name resolution, connecting and the handshake together.
+    #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -63,6 +66,7 @@ impl Dialer {
 
     /// Dials only where `allowed(host, address)` holds, asked after name resolution.
     /// A host with no allowed address fails with [`ErrorKind::PermissionDenied`].
+    #[must_use]
     pub fn allow(
         mut self,
         allowed: impl Fn(&str, SocketAddr) -> bool + Send + Sync + 'static,
@@ -72,6 +76,7 @@ impl Dialer {
     }
 
     /// Has [`connect`](Self::connect) dial `address`, whatever host and port it is given.
+    #[must_use]
     pub fn via(mut self, address: SocketAddr) -> Self {
         self.via = Some(address);
         self

@@ -11,7 +11,7 @@ use http::{Request, Response, Uri};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
-use crate::stall::{Watched, watched_body};
+use crate::stall::{STALL_LIMIT, Watched, watched_body};
 use crate::{Dialer, Stream};
 
 /// Below the idle limit of common servers, so that a pooled connection is seldom found closed.
@@ -38,7 +38,10 @@ impl HttpError {
 /// Redirects are not followed. A stalled upload or response body fails after 60 s; the wait for
 /// the response's headers is the caller's to limit.
 #[derive(Clone, Debug)]
-pub struct HttpClient(Client<Connector, Body>);
+pub struct HttpClient {
+    pool: Client<Connector, Body>,
+    stall_limit: Duration,
+}
 
 impl HttpClient {
     /// A client that connects with `dialer`.
@@ -48,13 +51,23 @@ impl HttpClient {
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(POOL_IDLE)
             .pool_max_idle_per_host(POOL_PER_HOST);
-        Self(builder.build(Connector(dialer)))
+        Self {
+            pool: builder.build(Connector(dialer)),
+            stall_limit: STALL_LIMIT,
+        }
+    }
+
+    /// Sets how long a response's body may stay silent. [`Duration::MAX`] is for ever.
+    #[must_use]
+    pub fn stall_limit(mut self, limit: Duration) -> Self {
+        self.stall_limit = limit;
+        self
     }
 
     /// Sends a request whose URI is absolute. Both bodies are streamed.
     pub async fn request(&self, request: Request<Body>) -> Result<Response<Body>, HttpError> {
-        let error = match self.0.request(request).await {
-            Ok(response) => return Ok(response.map(watched_body)),
+        let error = match self.pool.request(request).await {
+            Ok(response) => return Ok(response.map(|body| watched_body(body, self.stall_limit))),
             Err(error) => error,
         };
         let outer: &(dyn Error + 'static) = &error;

@@ -18,7 +18,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tower_service::Service;
 
-use crate::stall::{Watched, watched_body};
+use crate::stall::{STALL_LIMIT, Watched, watched_body};
 use crate::{Hold, Incoming, Listener};
 
 /// How long a connection may take to bring its next request's headers.
@@ -110,7 +110,8 @@ async fn serve(incoming: Incoming, mut routes: Router, stop: CancellationToken) 
     let service = service_fn(move |mut request: http::Request<_>| {
         request.extensions_mut().insert(peer.clone());
         let hold = peer.hold();
-        let answer = routes.clone().call(request.map(watched_body));
+        let request = request.map(|body| watched_body(body, STALL_LIMIT));
+        let answer = routes.clone().call(request);
         answer.map_ok(|response| response.map(|body| Held { body, _hold: hold }))
     });
     let connection = http1::Builder::new()

@@ -70,25 +70,28 @@ impl Listener {
 
     /// Speaks TLS. Fails if `tls` lacks what `clients` needs.
     pub fn tls(mut self, tls: Tls, clients: ClientAuth) -> Result<Self, TlsError> {
-        tls.server_config(clients)?;
+        tls.check_server(clients)?;
         self.tls = Some((tls, clients));
         Ok(self)
     }
 
     /// Takes only connections that a node which knows `secret` [passes on](Stream::relay). The
     /// [`Peer`](crate::Peer) of each is then its far end.
+    #[must_use]
     pub fn relayed(mut self, secret: [u8; 32]) -> Self {
         self.relay_secret = Some(Secret(secret));
         self
     }
 
     /// Records the connections' traffic in `tap`.
+    #[must_use]
     pub fn tap(mut self, tap: Tap) -> Self {
         self.tap = tap;
         self
     }
 
     /// Limits the connections open at once; 20,000 by default.
+    #[must_use]
     pub fn max_connections(mut self, limit: usize) -> Self {
         self.limit = limit;
         self

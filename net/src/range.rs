@@ -100,7 +100,9 @@ pub struct ByteRanges {
 
 impl ByteRanges {
     /// Frames `ranges`, from [`select_ranges`], of `size` bytes whose type is the header value `content_type`.
-    pub fn new(ranges: Vec<Range<u64>>, size: u64, content_type: &str) -> Self {
+    pub fn new(mut ranges: Vec<Range<u64>>, size: u64, content_type: &str) -> Self {
+        // `Content-Range` has no way to name an empty range.
+        ranges.retain(|range| !range.is_empty());
         // Chosen after the file was written, so its author cannot have put it there.
         let boundary = format!("{:016x}", rand::random::<u64>());
         let before =
@@ -113,7 +115,7 @@ impl ByteRanges {
         let fixed = (before.len() + "-".len() + after.len()) * ranges.len() + closing.len();
         let varying: u64 = ranges
             .iter()
-            .map(|range| digits(range.start) + digits(range.end - 1) + range.end - range.start)
+            .map(|range| digits(range.start) + digits(range.end - 1) + (range.end - range.start))
             .sum();
         Self {
             boundary,
@@ -189,6 +191,14 @@ mod tests {
         ] {
             assert_eq!(selected(header).unwrap(), expected, "{header}");
         }
+    }
+
+    #[test]
+    fn an_empty_range_gets_no_part() {
+        let (mut parts, mut framing) = (ByteRanges::new(vec![0..0, 2..5], 9, "a/b"), Vec::new());
+        assert_eq!(parts.next_part(&mut framing), Some(2..5));
+        assert_eq!(parts.next_part(&mut framing), None);
+        assert_eq!(parts.content_length(), framing.len() as u64 + 3);
     }
 
     #[test]

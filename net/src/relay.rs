@@ -10,11 +10,10 @@ use subtle::ConstantTimeEq;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
+use crate::stall::STALL_LIMIT;
 use crate::{Peer, Stream};
 
 const INTRODUCTION_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long either end may take no data.
-const STALL_LIMIT: Duration = Duration::from_secs(60);
 const BUFFER_BYTES: usize = 32 << 10;
 
 impl Stream {

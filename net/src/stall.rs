@@ -20,6 +20,7 @@ pub(crate) const STALL_LIMIT: Duration = Duration::from_secs(60);
 /// Watches the writes of a [`Stream`], or the reads of a body.
 pub(crate) struct Watched<T> {
     inner: T,
+    limit: Duration,
     deadline: Option<Pin<Box<Sleep>>>,
     flushing: bool,
 }
@@ -28,6 +29,7 @@ impl<T> Watched<T> {
     pub(crate) fn new(inner: T) -> Self {
         Self {
             inner,
+            limit: STALL_LIMIT,
             deadline: None,
             flushing: false,
         }
@@ -38,15 +40,19 @@ impl<T> Watched<T> {
             self.deadline = None;
             return Poll::Ready(Ok(result));
         }
-        let start = || Box::pin(tokio::time::sleep(STALL_LIMIT));
+        let limit = self.limit;
+        let start = || Box::pin(tokio::time::sleep(limit));
         ready!(self.deadline.get_or_insert_with(start).as_mut().poll(cx));
-        let stalled = format!("the transfer stalled for {} s", STALL_LIMIT.as_secs());
+        let stalled = format!("the transfer stalled for {} s", limit.as_secs_f64());
         Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, stalled)))
     }
 }
 
-pub(crate) fn watched_body(body: Incoming) -> Body {
-    Body::new(Watched::new(body))
+pub(crate) fn watched_body(body: Incoming, limit: Duration) -> Body {
+    Body::new(Watched {
+        limit,
+        ..Watched::new(body)
+    })
 }
 
 impl hyper::body::Body for Watched<Incoming> {

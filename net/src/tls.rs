@@ -45,6 +45,7 @@ pub enum ClientAuth {
 pub enum TlsError {
     /// A file could not be read.
     #[error("cannot read {path}: {source}")]
+    #[non_exhaustive]
     Read {
         /// The file.
         path: PathBuf,
@@ -136,12 +137,20 @@ impl Tls {
         Ok(client)
     }
 
-    /// The settings for the next outgoing connection.
+    /// The settings for the next outgoing connection, for the engine, which drives rustls itself.
+    /// Not part of the stable API, as it changes with the version of rustls.
+    #[doc(hidden)]
     pub fn client_config(&self) -> Arc<ClientConfig> {
         self.current.read().client.clone()
     }
 
-    /// The settings for the next incoming connection.
+    /// Fails unless this end has what a server that treats its `clients` so needs.
+    pub fn check_server(&self, clients: ClientAuth) -> Result<(), TlsError> {
+        self.server_config(clients).map(drop)
+    }
+
+    /// The settings for the next incoming connection. Like `client_config`, not part of the stable API.
+    #[doc(hidden)]
     pub fn server_config(&self, clients: ClientAuth) -> Result<Arc<ServerConfig>, TlsError> {
         let current = self.current.read();
         let Some(plain) = &current.server else {

@@ -3,6 +3,7 @@
 
 use std::future::pending;
 use std::io::ErrorKind;
+use std::time::Duration;
 
 use axum::{Extension, Router, routing::get};
 use futures_util::stream;
@@ -17,6 +18,10 @@ fn listener() -> Listener {
 fn who_am_i(listener: Listener) -> HttpServer {
     let names = |Extension(peer): Extension<Peer>| async move { peer.names.join(",") };
     HttpServer::start(listener, Router::new().route("/", get(names)))
+}
+
+async fn endless() -> Body {
+    Body::from_stream(stream::once(pending::<std::io::Result<String>>()))
 }
 
 async fn fetch(dialer: Dialer, server: &HttpServer) -> Result<(u16, String), HttpError> {
@@ -107,7 +112,6 @@ async fn a_reload_changes_the_certificate_and_a_bad_one_changes_nothing() {
 
 #[tokio::test]
 async fn a_listener_full_of_busy_connections_answers_503() {
-    let endless = async || Body::from_stream(stream::once(pending::<std::io::Result<String>>()));
     let routes = Router::new().route("/", get(endless));
     let server = HttpServer::start(listener().max_connections(1), routes);
     let request = http::Request::get(server.base_url()).body(Body::empty());
@@ -116,6 +120,19 @@ async fn a_listener_full_of_busy_connections_answers_503() {
         .await;
     assert_eq!(busy.as_ref().unwrap().status(), 200);
     assert_eq!(fetch(Dialer::new(), &server).await.unwrap().0, 503);
+}
+
+#[tokio::test]
+async fn a_silent_response_body_fails_at_the_clients_own_limit() {
+    let routes = Router::new().route("/", get(endless));
+    let server = HttpServer::start(listener(), routes);
+    let client = HttpClient::new(Dialer::new()).stall_limit(Duration::from_millis(20));
+    let request = http::Request::get(server.base_url()).body(Body::empty());
+    let response = client.request(request.unwrap()).await.unwrap();
+    let error = axum::body::to_bytes(response.into_body(), 1)
+        .await
+        .unwrap_err();
+    assert_eq!(error.to_string(), "the transfer stalled for 0.02 s");
 }
 
 #[tokio::test]

@@ -33,7 +33,7 @@ pub(crate) fn bind(
     };
     let mutual = config.is_mutual(lab, tls.is_some());
     if let Some(tls) = tls.as_ref().filter(|_| mutual) {
-        tls.server_config(ClientAuth::Required).map_err(|error| {
+        tls.check_server(ClientAuth::Required).map_err(|error| {
             StartError::Config(format!(
                 "xMB: {error}; to take tokens alone, set bmsc.xmb.require-certificate = false"
             ))
