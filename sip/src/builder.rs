@@ -23,8 +23,7 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 #[must_use]
 pub struct Builder {
-    udp: Option<SocketAddr>,
-    tcp: Option<SocketAddr>,
+    clear: Option<SocketAddr>,
     tls: Option<(SocketAddr, Tls)>,
     client_auth: ClientAuth,
     dialer: Dialer,
@@ -38,8 +37,7 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new() -> Self {
         Self {
-            udp: None,
-            tcp: None,
+            clear: None,
             tls: None,
             client_auth: ClientAuth::None,
             dialer: Dialer::new().timeout(DIAL_TIMEOUT),
@@ -51,20 +49,9 @@ impl Builder {
         }
     }
 
-    /// Listens for UDP and TCP on one port.
-    pub fn listen(self, addr: SocketAddr) -> Self {
-        self.listen_udp(addr).listen_tcp(addr)
-    }
-
-    /// Listens for UDP. A [`Flow::udp`](crate::Flow::udp) needs this.
-    pub fn listen_udp(mut self, addr: SocketAddr) -> Self {
-        self.udp = Some(addr);
-        self
-    }
-
-    /// Listens for TCP.
-    pub fn listen_tcp(mut self, addr: SocketAddr) -> Self {
-        self.tcp = Some(addr);
+    /// Listens for UDP and TCP on one port. A [`Flow::udp`](crate::Flow::udp) needs this.
+    pub fn listen(mut self, addr: SocketAddr) -> Self {
+        self.clear = Some(addr);
         self
     }
 
@@ -123,7 +110,8 @@ impl Builder {
     /// Binds the sockets and starts the endpoint in the current tokio runtime.
     pub async fn start(self) -> io::Result<(Endpoint, Events)> {
         let counters = Arc::new(Counters::default());
-        let (tcp, udp) = self.bind_clear(&counters)?;
+        let clear = self.clear.map(|addr| self.bind_clear(addr, &counters));
+        let (tcp, udp) = clear.transpose()?.unzip();
         let tls = match self.tls {
             Some((addr, tls)) => Some(
                 Listener::bind(addr)?
@@ -142,7 +130,6 @@ impl Builder {
             keep_alive: self.keep_alive,
             counters,
             local: LocalAddresses::new(
-                udp.as_ref().map(|(udp, _)| udp.local()),
                 tcp.as_ref().map(Listener::local_addr),
                 tls.as_ref().map(Listener::local_addr),
             ),
@@ -176,22 +163,14 @@ impl Builder {
     /// RFC 3261 §18.2.1: whoever listens for UDP listens for TCP on the same port.
     fn bind_clear(
         &self,
+        addr: SocketAddr,
         counters: &Arc<Counters>,
-    ) -> io::Result<(Option<Listener>, Option<BoundUdp>)> {
-        let any_shared_port = self.udp == self.tcp && self.udp.is_some_and(|addr| addr.port() == 0);
-        let mut attempts = if any_shared_port { PORT_ATTEMPTS } else { 1 };
+    ) -> io::Result<(Listener, BoundUdp)> {
+        let mut attempts = if addr.port() == 0 { PORT_ATTEMPTS } else { 1 };
         loop {
-            let tcp = self.tcp.map(Listener::bind).transpose()?;
-            let addr = if any_shared_port {
-                tcp.as_ref().map(Listener::local_addr)
-            } else {
-                self.udp
-            };
+            let tcp = Listener::bind(addr)?;
             attempts -= 1;
-            match addr
-                .map(|addr| Udp::bind(addr, self.tap.clone(), counters.clone()))
-                .transpose()
-            {
+            match Udp::bind(tcp.local_addr(), self.tap.clone(), counters.clone()) {
                 Err(error) if attempts > 0 && error.kind() == io::ErrorKind::AddrInUse => {}
                 udp => return Ok((tcp, udp?)),
             }

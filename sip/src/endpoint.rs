@@ -47,11 +47,6 @@ impl Events {
             .run_until_cancelled(self.receiver.recv())
             .await?
     }
-
-    /// The next event, if one is waiting.
-    pub fn try_recv(&mut self) -> Option<Event> {
-        self.receiver.try_recv()
-    }
 }
 
 impl Endpoint {
@@ -68,12 +63,7 @@ impl Endpoint {
         (endpoint.clone(), Events { receiver, endpoint })
     }
 
-    /// Where UDP is received.
-    pub fn udp_addr(&self) -> Option<SocketAddr> {
-        self.stack.local.listener(Transport::Udp)
-    }
-
-    /// Where TCP is accepted.
+    /// Where TCP is accepted, and UDP received.
     pub fn tcp_addr(&self) -> Option<SocketAddr> {
         self.stack.local.listener(Transport::Tcp)
     }

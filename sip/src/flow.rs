@@ -10,6 +10,7 @@ use crate::transport::Connection;
 /// What carries SIP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum Transport {
     /// Datagrams, with retransmission.
     Udp,

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 /// What an endpoint accepts and holds.
@@ -21,7 +23,8 @@ pub struct Limits {
     /// Sessions and subscriptions.
     pub max_dialogs: usize,
     /// How long a connection may stay silent. A keep-alive counts as traffic.
-    pub max_idle_seconds: u64,
+    #[serde(with = "humantime_serde")]
+    pub max_idle: Duration,
 }
 
 impl Default for Limits {
@@ -37,7 +40,7 @@ impl Default for Limits {
             max_transactions: 100_000,
             max_dialogs: 100_000,
             // Twice the usual hour between registrations.
-            max_idle_seconds: 7200,
+            max_idle: Duration::from_hours(2),
         }
     }
 }

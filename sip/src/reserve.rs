@@ -65,14 +65,6 @@ impl Stack {
 }
 
 impl Queues {
-    pub(crate) fn try_recv(&mut self) -> Option<Event> {
-        let due = (self.streak >= STREAK).then(|| self.ordinary.try_recv().ok());
-        let event = due.flatten().map(|event| (event, false));
-        let event = event.or_else(|| Some((self.urgent.try_recv().ok()?, true)));
-        let (event, urgent) = event.or_else(|| Some((self.ordinary.try_recv().ok()?, false)))?;
-        Some(self.count(event, urgent))
-    }
-
     pub(crate) async fn recv(&mut self) -> Option<Event> {
         let yields = self.streak >= STREAK && !self.ordinary.is_empty();
         let (event, urgent) = tokio::select! {
@@ -80,15 +72,11 @@ impl Queues {
             event = self.urgent.recv(), if !yields => (event?, true),
             event = self.ordinary.recv() => (event?, false),
         };
-        Some(self.count(event, urgent))
-    }
-
-    fn count(&mut self, event: Event, urgent: bool) -> Event {
         self.streak = if urgent {
             self.streak.saturating_add(1)
         } else {
             0
         };
-        event
+        Some(event)
     }
 }

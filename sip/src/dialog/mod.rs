@@ -143,15 +143,6 @@ impl Dialog {
     pub fn remote_target(&self) -> String {
         self.0.state.remote_target()
     }
-
-    /// The URI in this end's `Contact`.
-    pub fn local_target(&self) -> String {
-        let contact = self.0.state.local_contact();
-        crate::Address::parse(&contact)
-            .map(|address| address.uri())
-            .unwrap_or_default()
-            .to_owned()
-    }
 }
 
 impl Drop for Handle {

@@ -10,12 +10,11 @@ use tokio::time::Instant;
 
 use super::branch::Branch;
 use super::invite::{Cancel, Invite};
+use super::transmit::{send_oversize, transmit};
 use crate::stack::Stack;
 use crate::transport::Link;
 use crate::{ConnectionId, Error, Flow, Method, Request, Response, Transport};
 
-/// RFC 3261 §18.1.1: larger requests need congestion control when the path MTU is unknown.
-const UDP_LIMIT: usize = 1300;
 /// How long a callee may ring, in transaction time-outs: just over timer C's three minutes.
 const RINGING_TIMEOUTS: u32 = 6;
 
@@ -375,55 +374,4 @@ fn proceed(stack: &Stack, table: &mut Table, transaction: &mut Transaction) {
         transaction.schedule(now);
         table.cancel_if_due(stack, transaction, now);
     }
-}
-
-/// The link that a request took, and its form as a datagram if its flow is UDP.
-type Sent = (Link, Option<(Link, Vec<u8>)>);
-
-fn transmit(
-    stack: &Arc<Stack>,
-    request: &Request,
-    flow: &Flow,
-    via: impl Fn(Transport) -> String,
-) -> Result<Sent, Error> {
-    let link = stack.connections.link(stack, flow)?;
-    if let Link::Stream(connection) = &link {
-        let via = via(connection.transport);
-        connection.send_request(request, &via, &stack.reserve)?;
-        return Ok((link, None));
-    }
-    let mut bytes = Vec::new();
-    request.write(&via(Transport::Udp), &mut bytes);
-    if bytes.len() <= UDP_LIMIT {
-        link.send(&bytes)?;
-        return Ok((link.clone(), Some((link, bytes))));
-    }
-    if !stack.connections.is_udp_only(flow.remote) {
-        stack.counters.moved_to_tcp.inc();
-        match transmit_over_tcp(stack, request, flow, &via(Transport::Tcp)) {
-            Ok(stream) => return Ok((stream, Some((link, bytes)))),
-            Err(Error::Closed) => {}
-            Err(error) => return Err(error),
-        }
-    }
-    send_oversize(stack, &link, &bytes)?;
-    Ok((link.clone(), Some((link, bytes))))
-}
-
-fn transmit_over_tcp(
-    stack: &Arc<Stack>,
-    request: &Request,
-    flow: &Flow,
-    via: &str,
-) -> Result<Link, Error> {
-    let link = stack.connections.link(stack, &Flow::tcp(flow.remote))?;
-    if let Link::Stream(connection) = &link {
-        connection.send_request(request, via, &stack.reserve)?;
-    }
-    Ok(link)
-}
-
-fn send_oversize(stack: &Stack, link: &Link, bytes: &[u8]) -> Result<(), Error> {
-    stack.counters.fault("large_request_over_udp");
-    link.send(bytes)
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::branch::Branch;
 use crate::dialog::route_set;
 use crate::stack::Stack;
@@ -31,7 +33,7 @@ pub(super) struct Invite {
 
 impl Invite {
     pub(super) fn new(mut request: Request, flow: &Flow) -> Self {
-        request.body.clear();
+        request.body = Bytes::new();
         Self {
             request,
             flow: flow.clone(),

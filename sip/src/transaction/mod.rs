@@ -4,6 +4,7 @@ mod branch;
 mod client;
 mod invite;
 mod server;
+mod transmit;
 
 pub(crate) use client::{ClientId, Clients, Done, Failed};
 pub(crate) use server::{Opened, ServerKey, Servers};

@@ -337,7 +337,7 @@ impl Driver {
         if age(&mut progress.wrote, now) > stack.timing.timeout() {
             return Err(Halt::Fault("stalled_peer"));
         }
-        if silence.as_secs() >= stack.limits.max_idle_seconds.max(1) {
+        if silence > stack.limits.max_idle {
             return Err(Halt::Fault("idle"));
         }
         match progress.pinged {

@@ -1,5 +1,5 @@
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use parking_lot::Mutex;
 
@@ -13,21 +13,16 @@ const MAX_ROUTES: usize = 65_536;
 /// The addresses that an endpoint names in `Via` and `Contact`.
 #[derive(Debug)]
 pub(crate) struct LocalAddresses {
-    udp: Option<SocketAddr>,
-    tcp: Option<SocketAddr>,
+    /// Of both UDP and TCP.
+    clear: Option<SocketAddr>,
     tls: Option<SocketAddr>,
     routes: Mutex<HashMap<IpAddr, IpAddr>>,
 }
 
 impl LocalAddresses {
-    pub(crate) fn new(
-        udp: Option<SocketAddr>,
-        tcp: Option<SocketAddr>,
-        tls: Option<SocketAddr>,
-    ) -> Self {
+    pub(crate) fn new(clear: Option<SocketAddr>, tls: Option<SocketAddr>) -> Self {
         Self {
-            udp,
-            tcp,
+            clear,
             tls,
             routes: Mutex::default(),
         }
@@ -35,8 +30,7 @@ impl LocalAddresses {
 
     pub(crate) fn listener(&self, transport: Transport) -> Option<SocketAddr> {
         match transport {
-            Transport::Udp => self.udp,
-            Transport::Tcp => self.tcp,
+            Transport::Udp | Transport::Tcp => self.clear,
             Transport::Tls => self.tls,
         }
     }
@@ -53,7 +47,7 @@ impl LocalAddresses {
         }
     }
 
-    /// Asks the routing table. Connecting a UDP socket sends nothing.
+    /// Asks the routing table, once for each host.
     fn source_for(&self, remote: SocketAddr) -> IpAddr {
         let mut routes = self.routes.lock();
         if routes.len() >= MAX_ROUTES {
@@ -62,17 +56,10 @@ impl LocalAddresses {
         if let Some(known) = routes.get(&remote.ip()) {
             return *known;
         }
-        let any: IpAddr = if remote.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        let probe = UdpSocket::bind((any, 0))
-            .and_then(|socket| socket.connect(remote).and_then(|()| socket.local_addr()));
-        probe.map_or(any, |local| {
-            *routes
-                .entry(remote.ip())
-                .or_insert(local.ip().to_canonical())
-        })
+        match mbcast_net::source_address(remote) {
+            Ok(local) => *routes.entry(remote.ip()).or_insert(local.to_canonical()),
+            Err(_) if remote.is_ipv4() => Ipv4Addr::UNSPECIFIED.into(),
+            Err(_) => Ipv6Addr::UNSPECIFIED.into(),
+        }
     }
 }

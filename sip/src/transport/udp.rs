@@ -50,10 +50,6 @@ impl Udp {
         Ok((Arc::new(udp), receiver))
     }
 
-    pub(crate) fn local(&self) -> SocketAddr {
-        self.local
-    }
-
     /// A full socket buffer is loss like any other, which retransmission repairs.
     pub(crate) fn send(&self, bytes: &[u8], to: SocketAddr) -> Result<(), Error> {
         if bytes.len() > MAX_DATAGRAM {

@@ -21,7 +21,11 @@ async fn session(caller: &Node, callee: &mut Node, flow: &Flow) -> (Dialog, Dial
             .param("isfocus"),
         Some("")
     );
-    assert_eq!(calling.remote_target(), answering.local_target());
+    assert!(
+        calling
+            .remote_target()
+            .starts_with(&format!("sip:s1@{}", callee.addr))
+    );
     (calling, answering)
 }
 

@@ -60,6 +60,22 @@ async fn a_connection_that_never_finishes_a_message_is_dropped() {
     assert_eq!(node.faults("slow_message"), 2);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_connection_is_dropped_once_it_has_been_silent_for_its_limit() {
+    let limit = Duration::from_secs(40);
+    let mut node = limited(|limits| limits.max_idle = limit).await;
+    let mut peer = TcpPeer::connect(node.addr).await;
+    peer.send(&request("MESSAGE", 1, "")).await;
+    node.request().await.respond(Response::new(202));
+    let start = tokio::time::Instant::now();
+    assert!(matches!(
+        soon(node.events.recv()).await,
+        Some(Event::Closed(_))
+    ));
+    assert!(start.elapsed() >= limit);
+    assert_eq!(node.faults("idle"), 1);
+}
+
 #[tokio::test]
 async fn a_peer_that_never_reads_is_held_to_its_queue_and_delays_nobody() {
     let mut node = limited(|limits| limits.max_queued_bytes = 100_000).await;

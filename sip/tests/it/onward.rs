@@ -6,7 +6,7 @@ use mbcast_sip::{
 
 #[tokio::test]
 async fn requests_are_marked_and_one_past_the_limits_does_not_cost_the_connection() {
-    let builder = Endpoint::builder().listen_tcp("127.0.0.1:0".parse().unwrap());
+    let builder = Endpoint::builder().listen("127.0.0.1:0".parse().unwrap());
     let (agent, mut events) = builder.start().await.unwrap();
     let (sender, _events) = Endpoint::builder().start().await.unwrap();
     let (mut mark, device) = (Headers::default(), "192.0.2.7:5061".parse().unwrap());

@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use mbcast_sip::{Error, Flow, Response, Transport};
 
 use crate::peer::*;
@@ -102,9 +100,9 @@ async fn a_large_request_falls_back_to_udp_visibly() {
 }
 
 /// RFC 3261 §13.3.1.4.
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_acceptance_that_gets_no_ack_is_repeated_and_then_hung_up() {
-    let mut node = Node::with(|b| b.round_trip(Duration::from_millis(20))).await;
+    let mut node = Node::start().await;
     let peer = UdpPeer::connect(node.addr).await;
     peer.send(&request("INVITE", 1, "")).await;
     let dialog = node.request().await.accept(Response::new(200)).unwrap();
