@@ -9,6 +9,7 @@ use crate::{Barring, Downlink, Loss};
 
 /// How SIP is carried.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Transport {
     /// One connection, which also carries the server's requests.
     #[default]
@@ -21,6 +22,7 @@ pub enum Transport {
 
 /// Which request authorises the user (7.2).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum LogOn {
     /// REGISTER.
     #[default]

@@ -21,6 +21,7 @@ pub enum Target {
 
 /// How pressing a communication is.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Urgency {
     /// Not at all.
     #[default]

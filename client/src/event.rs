@@ -6,6 +6,7 @@ use crate::{Emergency, Error, FileOffer, IpTunnel, ReceivedFile, ReceivedSds, Re
 
 /// How something reached the client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Via {
     /// Addressed to this client, by SIP or MSRP.
     Unicast,

@@ -94,7 +94,7 @@ impl Shared {
             }
         } else {
             match body.get()? {
-                Some(Location::Request { id }) => self.report_location(Some(id)),
+                Some(Location::Request { id, .. }) => self.report_location(Some(id)),
                 Some(Location::Configuration { .. }) => self.report_location(None),
                 _ => return Ok(415),
             }

@@ -59,7 +59,7 @@ pub use emergency::Emergency;
 pub use envelope::{Envelope, Origin, Sent, Target, Urgency};
 pub use error::Error;
 pub use event::{Event, Events, Via};
-pub use file::{FileOffer, OutgoingFile, ReceivedFile, Uploaded, repair_file};
+pub use file::{FileOffer, OutgoingFile, ReceivedFile, SharedReceiver, Uploaded};
 pub use history::HistoryQuery;
 pub use ip::{Barring, IpTunnel};
 pub use mbcast_signalling as signalling;

@@ -1,6 +1,6 @@
 //! Logging on (7.2), and staying logged on.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,19 +67,8 @@ async fn resolve(server: &str) -> Result<Vec<SocketAddr>, Error> {
     }
 }
 
-/// This host's address on the route to `remote`. Nothing is sent.
 pub(crate) fn local_ip(remote: SocketAddr) -> Result<IpAddr, Error> {
-    let any: IpAddr = if remote.is_ipv4() {
-        Ipv4Addr::UNSPECIFIED.into()
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    let socket = UdpSocket::bind((any, 0)).map_err(Error::connection)?;
-    socket
-        .connect(remote)
-        .and_then(|()| socket.local_addr())
-        .map(|local| local.ip())
-        .map_err(Error::connection)
+    mbcast_net::source_address(remote).map_err(Error::connection)
 }
 
 impl Shared {

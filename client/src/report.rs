@@ -13,6 +13,7 @@ use crate::{Client, Error, Event, Origin};
 
 /// What one recipient reported.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Disposition {
     /// About short data.
     Sds(SdsDisposition),

@@ -1,18 +1,6 @@
 use bytes::Bytes;
 
-use crate::{Error, mime, multipart};
-
-/// A value that travels as one body part.
-pub trait Format: Sized {
-    /// The part's media type.
-    const MIME: &'static str;
-
-    /// Reads a part's data.
-    fn decode(data: &[u8]) -> Result<Self, Error>;
-
-    /// Writes a part's data.
-    fn encode(&self) -> Vec<u8>;
-}
+use crate::{Error, Format, mime, multipart};
 
 /// One part of a [`Body`].
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -13,6 +13,7 @@ pub enum Error {
     Malformed(&'static str),
     /// A field holds a value that the specification reserves.
     #[error("{field} has the reserved value {value}")]
+    #[non_exhaustive]
     Reserved {
         /// The field.
         field: &'static str,
@@ -21,6 +22,7 @@ pub enum Error {
     },
     /// Something is larger or more numerous than its limit.
     #[error("{what} exceeds the limit of {limit}")]
+    #[non_exhaustive]
     Limit {
         /// What was measured.
         what: &'static str,
@@ -29,6 +31,7 @@ pub enum Error {
     },
     /// An XML or SDP document breaks its grammar.
     #[error("bad {format}: {detail}")]
+    #[non_exhaustive]
     Syntax {
         /// The grammar.
         format: &'static str,
@@ -38,19 +41,4 @@ pub enum Error {
     /// The named XML element holds XML Encryption data.
     #[error("{0} is encrypted")]
     Encrypted(&'static str),
-}
-
-impl Error {
-    /// One of a few fixed words, for use as a metric label.
-    pub fn reason(&self) -> &'static str {
-        match self {
-            Self::Truncated(_) => "truncated",
-            Self::Missing(_) => "missing",
-            Self::Malformed(_) => "malformed",
-            Self::Reserved { .. } => "reserved",
-            Self::Limit { .. } => "limit",
-            Self::Syntax { .. } => "syntax",
-            Self::Encrypted(_) => "encrypted",
-        }
-    }
 }

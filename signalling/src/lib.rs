@@ -28,6 +28,7 @@
 mod binary;
 mod body;
 mod error;
+mod format;
 pub mod gre;
 mod key;
 mod mcdm;
@@ -50,8 +51,9 @@ pub use binary::{
     SdsDisposition, SdsSignalling, Termination, TerminationKind, set_mandatory_download,
     set_sender,
 };
-pub use body::{Body, Format, Part};
+pub use body::{Body, Part};
 pub use error::Error;
+pub use format::Format;
 pub use key::BearerKey;
 pub use mcdm::{Mcdm, Subchannel};
 pub use metadata::FileMetadata;
@@ -62,7 +64,7 @@ pub use tally::Tally;
 pub use tmgi::Tmgi;
 pub use warning::Warning;
 pub use xml::{
-    AffiliationCommand, Aggregate, Announcement, Delivery, Entry, EntryState, Info,
-    ListeningStatus, Location, LocationReport, MbmsDownload, MbmsUsage, OutcomeList, PocSettings,
-    Presence, Reception, RequestType, ResourceList, StoreControl, Subject, SuspensionStatus, Tuple,
+    Aggregate, Announcement, Delivery, Entry, EntryState, Info, ListeningStatus, Location,
+    LocationReport, MbmsDownload, MbmsUsage, OutcomeList, PocSettings, Presence, Reception,
+    RequestType, ResourceList, StoreControl, Subject, SuspensionStatus, Tuple,
 };

@@ -23,6 +23,7 @@ const LONG_FIELDS: u8 = 192;
 
 /// Where a group's data is broadcast.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Subchannel {
     /// The bearer.
     pub tmgi: Tmgi,
@@ -32,11 +33,23 @@ pub struct Subchannel {
     pub address: SocketAddr,
 }
 
+impl Subchannel {
+    /// The subchannel of m-line number `line` on that bearer.
+    pub fn new(tmgi: Tmgi, line: u8, address: SocketAddr) -> Self {
+        Self {
+            tmgi,
+            line,
+            address,
+        }
+    }
+}
+
 /// A message on the general purpose subchannel.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mcdm {
     /// Map Group To Bearer.
+    #[non_exhaustive]
     Map {
         /// The MCData group ID.
         group: String,
@@ -44,6 +57,7 @@ pub enum Mcdm {
         subchannel: Subchannel,
     },
     /// Unmap Group To Bearer.
+    #[non_exhaustive]
     Unmap {
         /// The MCData group ID.
         group: String,
@@ -51,11 +65,13 @@ pub enum Mcdm {
         subchannel: Option<Subchannel>,
     },
     /// Application Paging: the group's traffic is on unicast.
+    #[non_exhaustive]
     Paging {
         /// The MCData group ID.
         group: String,
     },
     /// Bearer Announcement.
+    #[non_exhaustive]
     BearerAnnouncement {
         /// The bearer, then its alternatives.
         tmgis: Vec<Tmgi>,
@@ -65,6 +81,34 @@ pub enum Mcdm {
 }
 
 impl Mcdm {
+    /// Map Group To Bearer.
+    pub fn map(group: impl Into<String>, subchannel: Subchannel) -> Self {
+        Self::Map {
+            group: group.into(),
+            subchannel,
+        }
+    }
+
+    /// Unmap Group To Bearer.
+    pub fn unmap(group: impl Into<String>, subchannel: Option<Subchannel>) -> Self {
+        Self::Unmap {
+            group: group.into(),
+            subchannel,
+        }
+    }
+
+    /// Application Paging.
+    pub fn paging(group: impl Into<String>) -> Self {
+        Self::Paging {
+            group: group.into(),
+        }
+    }
+
+    /// Bearer Announcement.
+    pub fn bearer_announcement(tmgis: Vec<Tmgi>, monitor: bool) -> Self {
+        Self::BearerAnnouncement { tmgis, monitor }
+    }
+
     /// The packet. A group ID may have 255 bytes at most.
     pub fn encode(&self, ssrc: u32) -> Result<Vec<u8>, Error> {
         let mut out = [[0x80, APP, 0, 0], ssrc.to_be_bytes(), *NAME].concat();

@@ -1,4 +1,4 @@
-//! Media types, and reading a `Content-Type` value.
+//! Media types, and reading a `Content-Type` value. Each [`Format`](crate::Format) also names its own.
 
 /// Every binary message but DATA PAYLOAD.
 pub const SIGNALLING: &str = "application/vnd.3gpp.mcdata-signalling";
@@ -11,19 +11,17 @@ pub const INFO: &str = "application/vnd.3gpp.mcdata-info+xml";
 /// A session description.
 pub const SDP: &str = "application/sdp";
 /// A list of recipients.
-pub const RESOURCE_LISTS: &str = "application/resource-lists+xml";
+pub(crate) const RESOURCE_LISTS: &str = "application/resource-lists+xml";
 /// Affiliations or functional aliases.
 pub const PIDF: &str = "application/pidf+xml";
 /// The settings sent at log-on.
-pub const POC_SETTINGS: &str = "application/poc-settings+xml";
-/// A request that a client change its affiliations.
-pub const AFFILIATION_COMMAND: &str = "application/vnd.3gpp.mcdata-affiliation-command+xml";
+pub(crate) const POC_SETTINGS: &str = "application/poc-settings+xml";
 /// A location configuration, request or report.
 pub const LOCATION: &str = "application/vnd.3gpp.mcdata-location-info+xml";
 /// Bearer announcements and listening reports.
 pub const MBMS_USAGE: &str = "application/vnd.3gpp.mcdata-mbms-usage-info+xml";
 /// Which communications go to the message store.
-pub const STORE_CONTROL: &str = "application/vnd.3gpp.mcdata-msgstore-ctrl-request+xml";
+pub(crate) const STORE_CONTROL: &str = "application/vnd.3gpp.mcdata-msgstore-ctrl-request+xml";
 /// Key material, relayed untouched.
 pub const MIKEY: &str = "application/mikey";
 /// The file in an upload.
@@ -31,11 +29,11 @@ pub const OCTET_STREAM: &str = "application/octet-stream";
 /// Our own: a whole SA file, as one opaque part of a file offer.
 pub const SA_FILE: &str = "application/vnd.mbcast.sa-file";
 /// Our own: where a file will be broadcast.
-pub const MBMS_DOWNLOAD: &str = "application/vnd.mbcast.mbms-download+xml";
+pub(crate) const MBMS_DOWNLOAD: &str = "application/vnd.mbcast.mbms-download+xml";
 /// Our own: the counts and lists of an aggregated report.
-pub const AGGREGATE: &str = "application/vnd.mbcast.aggregate+xml";
+pub(crate) const AGGREGATE: &str = "application/vnd.mbcast.aggregate+xml";
 /// Our own: how a client came by a file.
-pub const RECEPTION: &str = "application/vnd.mbcast.reception+xml";
+pub(crate) const RECEPTION: &str = "application/vnd.mbcast.reception+xml";
 /// Our own: the key that a session is broadcast under.
 pub const BEARER_KEY: &str = "application/vnd.mbcast.bearer-key";
 

@@ -61,7 +61,7 @@ impl Coordinate {
 
 /// An E-UTRAN cell, written `MCC-MNC-cell` with the cell in hexadecimal: `001-01-0000a1b`.
 ///
-/// A location report pads the MNC to three digits, so one below 100 is taken to have two.
+/// A location report pads the MNC to three digits, so one below 100 is written with two.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Ecgi {
     mcc: u16,
@@ -104,17 +104,6 @@ impl Ecgi {
     /// The mobile network code.
     pub fn mnc(self) -> u16 {
         self.mnc
-    }
-
-    /// Both codes as the three octets of TS 24.008 10.5.1.13.
-    pub fn plmn(self) -> [u8; 3] {
-        let digits = |code: u16| [code / 100, code / 10 % 10, code % 10].map(|digit| digit as u8);
-        let [c1, c2, c3] = digits(self.mcc);
-        let [n1, n2, n3] = match digits(self.mnc) {
-            [0, first, second] => [first, second, 0x0f],
-            three => three,
-        };
-        [c2 << 4 | c1, n3 << 4 | c3, n2 << 4 | n1]
     }
 
     /// The 28-bit cell identity.

@@ -3,6 +3,7 @@ pub const FOREVER: u32 = u32::MAX;
 
 /// An MCData service as SIP names it (TS 24.282 annexes B and C).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Service {
     /// Log-on, affiliation, aliases, alerts, location, MBMS and storage control.
     Base,

@@ -24,11 +24,6 @@ impl Warning {
         self.status
     }
 
-    /// The words after the code.
-    pub fn text(self) -> &'static str {
-        self.text
-    }
-
     /// The value of a `Warning` header from `host`.
     pub fn header(self, host: &str) -> String {
         format!("399 {host} \"{self}\"")

@@ -5,11 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use mbcast_flute::{ObjectId, Receiver, ReceiverConfig, ReceiverEvent, ServiceAnnouncement};
 use mbcast_signalling::{Body, MbmsDownload, mime};
-use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
+use super::SharedReceiver;
 use super::download::{ATTEMPTS, Download, Fetched};
-use super::repair_file;
 use crate::Error;
 use crate::client::{Shared, blocking};
 use crate::radio::{Packet, Subscription};
@@ -86,9 +85,9 @@ impl Broadcast {
             download.staging.resumable.then(|| folder.join("state")),
         );
         config.max_file_bytes = download.shared.config.max_file_bytes;
-        let receiver = Arc::new(Mutex::new(
+        let receiver = SharedReceiver::new(
             blocking(move || Receiver::new(config).map_err(Error::at(&folder))).await?,
-        ));
+        );
 
         let (idle, began) = (self.plan.idle.unwrap_or(IDLE), Instant::now());
         let mut deadline = began + self.plan.start_within.unwrap_or(START_WITHIN);
@@ -133,7 +132,7 @@ impl Broadcast {
             .ok_or(Error::protocol("no description of the file was received"))?;
         let (url, headers) = download.source()?;
         persist(ATTEMPTS, || {
-            repair_file(download.shared.http(), &url, &headers, &receiver, id)
+            receiver.repair(id, download.shared.http(), &url, &headers)
         })
         .await?;
         let repaired = self.feed(&receiver, watch, Vec::new()).await?;
@@ -144,24 +143,25 @@ impl Broadcast {
 
     async fn feed(
         &self,
-        receiver: &Arc<Mutex<Receiver>>,
+        receiver: &SharedReceiver,
         mut watch: Watch,
         batch: Vec<Arc<Packet>>,
     ) -> Result<Watch, Error> {
-        let (receiver, location) = (receiver.clone(), self.plan.content_uri.clone());
-        blocking(move || {
-            let (mut receiver, now) = (receiver.lock(), SystemTime::now());
-            for packet in batch {
-                // The receiver counts what it refuses.
-                let _ = receiver.handle_packet(now, &packet.payload);
-                if watch.symbols == 0 {
-                    watch.update(&mut receiver, &location);
+        let location = self.plan.content_uri.clone();
+        receiver
+            .with(move |receiver| {
+                let now = SystemTime::now();
+                for packet in batch {
+                    // The receiver counts what it refuses.
+                    let _ = receiver.handle_packet(now, &packet.payload);
+                    if watch.symbols == 0 {
+                        watch.update(receiver, &location);
+                    }
                 }
-            }
-            watch.update(&mut receiver, &location);
-            Ok(watch)
-        })
-        .await
+                watch.update(receiver, &location);
+                Ok(watch)
+            })
+            .await
     }
 }
 

@@ -11,6 +11,6 @@ mod upload;
 pub use download::ReceivedFile;
 pub(crate) use download::{Download, Fetched};
 pub use offer::FileOffer;
-pub use repair::repair_file;
+pub use repair::SharedReceiver;
 pub use send::OutgoingFile;
 pub use upload::Uploaded;

@@ -172,8 +172,10 @@ impl Shared {
             };
             for message in Mcdm::decode_all(&payload).flatten() {
                 let (group, subchannel) = match message {
-                    Mcdm::Map { group, subchannel } => (group, Some((subchannel, protected))),
-                    Mcdm::Unmap { group, .. } | Mcdm::Paging { group } => (group, None),
+                    Mcdm::Map {
+                        group, subchannel, ..
+                    } => (group, Some((subchannel, protected))),
+                    Mcdm::Unmap { group, .. } | Mcdm::Paging { group, .. } => (group, None),
                     _ => continue,
                 };
                 let state = self.state.lock();

@@ -152,21 +152,11 @@ impl Script {
 
     /// Maps or unmaps the group, and gives the client's report.
     pub(crate) async fn map(&mut self, mapped: bool) -> ListeningStatus {
-        let (group, subchannel) = (
-            GROUP.to_owned(),
-            Subchannel {
-                tmgi: tmgi(),
-                line: 1,
-                address: address(DATA),
-            },
-        );
+        let (group, subchannel) = (GROUP.to_owned(), Subchannel::new(tmgi(), 1, address(DATA)));
         let message = if mapped {
-            Mcdm::Map { group, subchannel }
+            Mcdm::map(group, subchannel)
         } else {
-            Mcdm::Unmap {
-                group,
-                subchannel: None,
-            }
+            Mcdm::unmap(group, None)
         };
         for _ in 0..2 {
             self.broadcast(address(CONTROL), &message.encode(1).unwrap())

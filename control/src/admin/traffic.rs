@@ -44,9 +44,9 @@ pub(super) async fn request_location(
 ) -> Result<StatusCode, Problem> {
     let template = Template::new(
         Info::default(),
-        [Part::of(&Location::Request {
-            id: uuid::Uuid::new_v4().to_string(),
-        })],
+        [Part::of(&Location::request(
+            uuid::Uuid::new_v4().to_string(),
+        ))],
     );
     if !node.tell_user(&user, Service::Base, &template) {
         return Err(Problem::missing("device within reach for", &user));

@@ -188,11 +188,7 @@ impl Air {
         let attachment = session
             .source
             .put_on(&up.bearer, self.config.flow_to(address)?)?;
-        let subchannel = Subchannel {
-            tmgi: up.tmgi(),
-            line: zone.data_line(),
-            address,
-        };
+        let subchannel = Subchannel::new(up.tmgi(), zone.data_line(), address);
         session.areas.get_mut(&key)?.route = Some((subchannel, attachment));
         zone.slots[slot].groups.push(session.group.clone());
         zone.send_map(&self.config, &session.group, subchannel);

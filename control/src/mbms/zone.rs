@@ -220,35 +220,17 @@ impl Zone {
     pub(super) fn send_map(&mut self, config: &MbmsConfig, group: &Id, subchannel: Subchannel) {
         // A late Unmap of the group's last session would end this one.
         self.unmaps.retain(|(other, ..)| other != group);
-        self.transmit(
-            config,
-            &Mcdm::Map {
-                group: group.to_string(),
-                subchannel,
-            },
-        );
+        self.transmit(config, &Mcdm::map(group.to_string(), subchannel));
     }
 
     pub(super) fn send_unmap(&mut self, config: &MbmsConfig, group: &Id, subchannel: Subchannel) {
         self.unmaps.push((group.clone(), subchannel, UNMAPS - 1));
-        self.transmit(
-            config,
-            &Mcdm::Unmap {
-                group: group.to_string(),
-                subchannel: Some(subchannel),
-            },
-        );
+        self.transmit(config, &Mcdm::unmap(group.to_string(), Some(subchannel)));
     }
 
     pub(super) fn repeat_unmaps(&mut self, config: &MbmsConfig) {
         for (group, subchannel, left) in std::mem::take(&mut self.unmaps) {
-            self.transmit(
-                config,
-                &Mcdm::Unmap {
-                    group: group.to_string(),
-                    subchannel: Some(subchannel),
-                },
-            );
+            self.transmit(config, &Mcdm::unmap(group.to_string(), Some(subchannel)));
             self.unmaps
                 .extend((left > 1).then(|| (group, subchannel, left - 1)));
         }

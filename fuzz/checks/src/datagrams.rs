@@ -83,27 +83,11 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         let packet = UdpFlow::new(address, address)
             .and_then(|flow| flow.encapsulate(b"hello"))
             .expect("it is short");
-        let (group, subchannel) = (
-            "sip:g@x".to_owned(),
-            Subchannel {
-                tmgi,
-                line: 1,
-                address,
-            },
-        );
+        let (group, subchannel) = ("sip:g@x".to_owned(), Subchannel::new(tmgi, 1, address));
         let messages = [
-            Mcdm::Map {
-                group: group.clone(),
-                subchannel,
-            },
-            Mcdm::Unmap {
-                group,
-                subchannel: None,
-            },
-            Mcdm::BearerAnnouncement {
-                tmgis: vec![tmgi],
-                monitor: true,
-            },
+            Mcdm::map(group.clone(), subchannel),
+            Mcdm::unmap(group, None),
+            Mcdm::bearer_announcement(vec![tmgi], true),
         ];
         seeds.push(
             messages

@@ -7,14 +7,13 @@ use mbcast_signalling::*;
 
 use crate::{choice, choosing, settled};
 
-const FORMATS: [fn(&[u8]); 11] = [
+const FORMATS: [fn(&[u8]); 10] = [
     exact::<Info>,
     exact::<Presence>,
     exact::<MbmsUsage>,
     exact::<Aggregate>,
     exact::<ResourceList>,
     exact::<PocSettings>,
-    exact::<AffiliationCommand>,
     exact::<StoreControl>,
     exact::<MbmsDownload>,
     exact::<Reception>,
@@ -39,7 +38,7 @@ fn location(document: &[u8]) {
         // An interval of zero is written as one second.
         assert!(
             again == value
-                || matches!(value, Location::Configuration { min_interval } if min_interval.is_zero())
+                || matches!(value, Location::Configuration { min_interval, .. } if min_interval.is_zero())
         );
     }
 }
@@ -71,8 +70,8 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let mut aggregate = Aggregate::default();
     aggregate.read_list = vec![user()];
     aggregate.outcome_list = Some(OutcomeList::Successful(vec![user()]));
-    let (mut command, mut control) = (AffiliationCommand::default(), StoreControl::default());
-    (command.affiliate, control.disable_users) = (vec![user()], vec![user()]);
+    let mut control = StoreControl::default();
+    control.disable_users = vec![user()];
     let mut download = MbmsDownload::new("urn:s", "http://h/f");
     (download.tmgi, download.idle) = (Some(tmgi), Some(Duration::from_secs(1)));
     let mut report = LocationReport::default();
@@ -91,12 +90,11 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         choosing(3, aggregate.encode()),
         choosing(4, ResourceList::new([user(), user()]).encode()),
         choosing(5, PocSettings::new(user()).encode()),
-        choosing(6, command.encode()),
-        choosing(7, control.encode()),
-        choosing(8, download.encode()),
-        choosing(9, Reception::default().encode()),
-        choosing(10, Location::Report(report).encode()),
-        choosing(10, Location::Request { id: "1".into() }.encode()),
-        choosing(10, Location::Configuration { min_interval }.encode()),
+        choosing(6, control.encode()),
+        choosing(7, download.encode()),
+        choosing(8, Reception::default().encode()),
+        choosing(9, Location::Report(report).encode()),
+        choosing(9, Location::request("1").encode()),
+        choosing(9, Location::configuration(min_interval).encode()),
     ]
 }

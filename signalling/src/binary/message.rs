@@ -51,6 +51,7 @@ impl Application {
 
 /// An Extended application ID.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum ExtendedId {
     /// A name.
     Text(String),

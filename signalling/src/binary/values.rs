@@ -11,6 +11,7 @@ macro_rules! coded {
     ($(#[$doc:meta] $name:ident as $field:literal { $(#[$about:meta] $variant:ident = $code:literal,)+ })+) => {$(
         #[$doc]
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[non_exhaustive]
         pub enum $name {
             $(#[$about] $variant = $code,)+
         }

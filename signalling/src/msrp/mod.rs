@@ -21,7 +21,6 @@ pub use head::{ByteRange, FailureReport, Head, Kind};
 pub use parser::{Event, Frame, Parser};
 pub use transaction::TransactionId;
 pub use uri::Uri;
-pub use writer::write_end_line;
 
 /// The longest start line and headers, together, that [`Parser`] takes.
 pub const MAX_HEAD: usize = 8192;
@@ -78,17 +77,4 @@ pub enum Error {
     /// A datagram ends before its frame does.
     #[error("MSRP frame has no end-line")]
     Incomplete,
-}
-
-impl Error {
-    /// One of a few fixed words, for use as a metric label.
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::StartLine => "start-line",
-            Self::Header(_) => "header",
-            Self::Missing(_) => "missing-header",
-            Self::HeadTooLong => "head-too-long",
-            Self::Incomplete => "incomplete",
-        }
-    }
 }

@@ -12,7 +12,9 @@ impl Head<'_> {
 
     /// Writes what follows the body: [`end_len`](Self::end_len) bytes.
     pub fn write_end(&self, flag: Flag, out: &mut impl BufMut) {
-        write_end_line(self.transaction, self.content_type.is_some(), flag, out);
+        out.put_slice(dashes(self.content_type.is_some()));
+        out.put_slice(self.transaction.as_bytes());
+        out.put_slice(&[flag.byte(), b'\r', b'\n']);
     }
 
     /// Writes a whole frame. `body` must be empty unless there is a content type.
@@ -83,13 +85,6 @@ impl Head<'_> {
         }
         put(b"\r\n");
     }
-}
-
-/// Writes the end-line of a frame whose head is no longer at hand.
-pub fn write_end_line(transaction: &str, after_body: bool, flag: Flag, out: &mut impl BufMut) {
-    out.put_slice(dashes(after_body));
-    out.put_slice(transaction.as_bytes());
-    out.put_slice(&[flag.byte(), b'\r', b'\n']);
 }
 
 fn dashes(after_body: bool) -> &'static [u8] {

@@ -40,6 +40,7 @@ impl Direction {
 
 /// Which side opens the connection (RFC 6135).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Setup {
     /// This one.
     Active,

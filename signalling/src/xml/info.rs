@@ -76,6 +76,7 @@ impl Display for RequestType {
 
 /// Our own: how the sender would like a group to be reached.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Delivery {
     /// Each member by itself.
     Unicast,

@@ -91,40 +91,6 @@ impl Format for PocSettings {
     }
 }
 
-/// A request that a client change its affiliations (TS 24.282 D.3).
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct AffiliationCommand {
-    /// The groups to join.
-    pub affiliate: Vec<String>,
-    /// The groups to leave.
-    pub deaffiliate: Vec<String>,
-}
-
-impl Format for AffiliationCommand {
-    const MIME: &'static str = mime::AFFILIATION_COMMAND;
-
-    fn decode(data: &[u8]) -> Result<Self, Error> {
-        read(data, "command-list", |root| {
-            Ok(Self {
-                affiliate: listed(root, "affiliate", "group")?,
-                deaffiliate: listed(root, "de-affiliate", "group")?,
-            })
-        })
-    }
-
-    fn encode(&self) -> Vec<u8> {
-        Writer::document(
-            "command-list",
-            &[("xmlns", "urn:3gpp:ns:affiliationCommand:1.0")],
-            |w| {
-                w.unless_empty("affiliate", |w| w.values("group", &self.affiliate));
-                w.unless_empty("de-affiliate", |w| w.values("group", &self.deaffiliate));
-            },
-        )
-    }
-}
-
 /// Whose communications the message store is to keep (TS 24.282 D.7).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]

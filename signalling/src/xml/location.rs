@@ -12,17 +12,31 @@ use crate::{Coordinate, Ecgi, Error, Format, mime};
 pub enum Location {
     /// The server asks for a report of cell, service area and point, now and at each change of
     /// cell or service area. Other triggers are not read.
+    #[non_exhaustive]
     Configuration {
         /// The least time between reports, in whole seconds.
         min_interval: Duration,
     },
     /// The server asks for one report.
+    #[non_exhaustive]
     Request {
         /// Echoed in the report.
         id: String,
     },
     /// A client says where it is.
     Report(LocationReport),
+}
+
+impl Location {
+    /// Asks for reports from now on, at least `min_interval` apart.
+    pub fn configuration(min_interval: Duration) -> Self {
+        Self::Configuration { min_interval }
+    }
+
+    /// Asks for one report, which echoes `id`.
+    pub fn request(id: impl Into<String>) -> Self {
+        Self::Request { id: id.into() }
+    }
 }
 
 /// Where a client is.

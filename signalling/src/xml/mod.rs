@@ -13,7 +13,7 @@ mod writer;
 pub use aggregate::{Aggregate, OutcomeList};
 pub use download::{MbmsDownload, Reception};
 pub use info::{Delivery, Info, RequestType};
-pub use lists::{AffiliationCommand, PocSettings, ResourceList, StoreControl};
+pub use lists::{PocSettings, ResourceList, StoreControl};
 pub use location::{Location, LocationReport};
 pub use mbms_usage::{Announcement, ListeningStatus, MbmsUsage, SuspensionStatus};
 pub use presence::{Entry, EntryState, Presence, Subject, Tuple};

@@ -6,6 +6,7 @@ use crate::{Error, Format, mime};
 
 /// What a presence document is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Subject {
     /// Affiliations to groups.
     Affiliation,
@@ -80,6 +81,7 @@ impl Subject {
 
 /// How far an affiliation or an alias has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum EntryState {
     /// `affiliating` or `activating`.
     Joining,

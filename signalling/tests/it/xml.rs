@@ -122,24 +122,16 @@ fn presence_tells_affiliations_from_aliases() {
 #[test]
 fn a_location_report_spells_its_cell_in_bits() {
     let cell: Ecgi = "001-01-0000005".parse().unwrap();
-    assert_eq!(
-        (cell.plmn(), cell.to_string().as_str()),
-        ([0x00, 0xf1, 0x10], "001-01-0000005")
-    );
-    assert_eq!(
-        "310-410-1".parse::<Ecgi>().unwrap().plmn(),
-        [0x13, 0x00, 0x14]
-    );
+    assert_eq!((cell.mcc(), cell.mnc(), cell.cell()), (1, 1, 5));
+    assert_eq!(cell.to_string(), "001-01-0000005");
     let mut report = LocationReport::default();
     (report.cell, report.service_area, report.coordinate) =
         (Some(cell), Some(9), Coordinate::from_degrees(45.0, -90.0));
     let text = round_trip(&Location::Report(report));
     assert!(text.contains("<Ecgi>0010010000000000000000000000000101</Ecgi>"));
     assert!(text.contains(r#"<longitude type="Normal"><threebytes>12582912</threebytes>"#));
-    round_trip(&Location::Request { id: "1".into() });
-    round_trip(&Location::Configuration {
-        min_interval: Duration::from_secs(5),
-    });
+    round_trip(&Location::request("1"));
+    round_trip(&Location::configuration(Duration::from_secs(5)));
 }
 
 #[test]
@@ -163,9 +155,6 @@ proptest! {
     fn text_stays_text(text in r#"x[<>&"'\]\r\n\t;#a-zé]{0,20}x"#, time: u32) {
         round_trip(&ResourceList::new([&text, &text]));
         round_trip(&PocSettings::new(&text));
-        let mut command = AffiliationCommand::default();
-        command.deaffiliate.push(text.clone());
-        round_trip(&command);
         let mut control = StoreControl::default();
         (control.enable_users, control.disable_groups) = (vec![text.clone()], vec![text.clone()]);
         round_trip(&control);

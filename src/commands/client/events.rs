@@ -214,6 +214,7 @@ fn reported(
     let disposition = |disposition: &Disposition| match disposition {
         Disposition::Sds(kind) => word(kind),
         Disposition::Fd(kind) => word(kind),
+        other => word(other),
     };
     let listed: Vec<_> = news
         .iter()
@@ -298,7 +299,7 @@ fn from(origin: &Origin) -> String {
     let urgency = match origin.urgency {
         Urgency::Emergency => "EMERGENCY ",
         Urgency::ImminentPeril => "IMMINENT PERIL ",
-        Urgency::Normal => "",
+        _ => "",
     };
     format!(
         "{urgency}{}{}{}",

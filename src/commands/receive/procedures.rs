@@ -1,18 +1,17 @@
 //! File repair and reception reports, where an SA file asks for them (TS 26.346 §9.3, §9.4).
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue, IF_MATCH};
+use mbcast_client::SharedReceiver;
 use mbcast_flute::{
-    FileEntry, ObjectId, Procedure, Receiver, ReceiverEvent, ReceptionReport, ReportProcedure,
-    ReportedFile, Service, Session,
+    FileEntry, ObjectId, Procedure, ReceiverEvent, ReceptionReport, ReportProcedure, ReportedFile,
+    Service, Session,
 };
 use mbcast_net::HttpClient;
-use parking_lot::Mutex;
 use rand::seq::{IndexedRandom, SliceRandom};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
@@ -135,7 +134,7 @@ impl Procedures {
     }
 
     /// Starts what is due. Returns whether a first repair is still to come, which is worth waiting for.
-    pub(super) fn tick(&mut self, shared: &Arc<Mutex<Receiver>>) -> bool {
+    pub(super) fn tick(&mut self, shared: &SharedReceiver) -> bool {
         let now = Instant::now();
         if self.report_due.is_some_and(|due| due <= now) {
             self.post_report();
@@ -227,7 +226,7 @@ impl Procedures {
     /// Sends the last report, after its back-off but no later than `patience` from now.
     pub(super) fn finish(
         &mut self,
-        receiver: &Mutex<Receiver>,
+        receiver: &SharedReceiver,
         patience: Duration,
         stop: &AtomicBool,
     ) {
@@ -269,7 +268,7 @@ async fn repair_from_any(
     http: HttpClient,
     urls: Vec<String>,
     entry: FileEntry,
-    receiver: Arc<Mutex<Receiver>>,
+    receiver: SharedReceiver,
     id: ObjectId,
 ) {
     let quoted = entry.etag.map(|tag| {
@@ -285,7 +284,7 @@ async fn repair_from_any(
         .into_iter()
         .collect();
     for url in urls {
-        match mbcast_client::repair_file(&http, &url, &headers, &receiver, id).await {
+        match receiver.repair(id, &http, &url, &headers).await {
             Ok(()) => return,
             Err(error) => tracing::warn!("cannot repair {:?}: {error}", entry.location),
         }

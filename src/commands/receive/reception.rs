@@ -4,13 +4,12 @@ use std::collections::HashSet;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use mbcast_client::SharedReceiver;
 use mbcast_flute::{FileEntry, ObjectId, Progress, Receiver, ReceiverEvent};
 use mbcast_mb2::UdpPacket;
-use parking_lot::Mutex;
 use serde_json::json;
 
 use super::Args;
@@ -47,7 +46,7 @@ impl Goal {
 }
 
 pub(super) struct Reception {
-    receiver: Arc<Mutex<Receiver>>,
+    receiver: SharedReceiver,
     procedures: Option<Procedures>,
     goal: Goal,
     /// In a tunnel, the only inner destination that is read.
@@ -71,7 +70,7 @@ impl Reception {
         procedures: Option<Procedures>,
     ) -> Self {
         Self {
-            receiver: Arc::new(Mutex::new(receiver)),
+            receiver: SharedReceiver::new(receiver),
             procedures,
             goal,
             flow,
