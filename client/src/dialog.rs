@@ -25,6 +25,7 @@ impl Addressing<'_> {
             let mut body = Body::new().with_part(sdp.clone());
             body.parts
                 .extend(self.parts().into_iter().chain(other.clone()));
+            let shown = shared.shows_token();
             let request = shared
                 .addressed(Method::Invite, service, &body)
                 .with_contact_params(service.contact_parameters())
@@ -35,8 +36,8 @@ impl Addressing<'_> {
                 .map_err(|_| Error::Timeout)?
             {
                 Err(mbcast_sip::Error::Rejected(response)) if self.redirects(&response)? => {}
-                Err(mbcast_sip::Error::Rejected(response)) if shared.must_show_token(&response) => {
-                }
+                Err(mbcast_sip::Error::Rejected(response))
+                    if shared.must_show_token(&response, shown) => {}
                 outcome => {
                     let (dialog, response) = outcome.map_err(Error::sip)?;
                     return self.redirects(&response).map(|_| (dialog, response));

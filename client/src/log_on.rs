@@ -138,8 +138,9 @@ impl Shared {
                     self.endpoint
                         .send(self.publication(subject, &uris, false), flow)
                 };
+                let shown = self.shows_token();
                 let mut response = publish().await.map_err(Error::sip)?;
-                if self.must_show_token(&response) {
+                if self.must_show_token(&response, shown) {
                     response = publish().await.map_err(Error::sip)?;
                 }
                 accepted(response)?;

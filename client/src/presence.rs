@@ -95,13 +95,15 @@ impl Shared {
         info.request_type = (subject == Subject::Alias).then_some(RequestType::AliasStatus);
         loop {
             let flow = self.link().await?.flow;
+            let shown = self.shows_token();
             let request = self
                 .addressed(Method::Subscribe, Service::Base, &Body::new().with(&info))
                 .with_header("Event", "presence")
                 .with_header("Accept", mime::PIDF)
                 .with_header("Expires", expires);
             match self.endpoint.subscribe(request, &flow).await {
-                Err(mbcast_sip::Error::Rejected(response)) if self.must_show_token(&response) => {}
+                Err(mbcast_sip::Error::Rejected(response))
+                    if self.must_show_token(&response, shown) => {}
                 outcome => return Ok(outcome.map_err(Error::sip)?.0),
             }
         }

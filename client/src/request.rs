@@ -116,9 +116,17 @@ impl Shared {
         }
     }
 
-    /// Whether `response` is the first sign that requests need the token, which they now get.
-    pub(crate) fn must_show_token(&self, response: &Response) -> bool {
-        is_unknown_user(response) && !std::mem::replace(&mut self.state.lock().shows_token, true)
+    /// Whether a request that is made from now on carries the token.
+    pub(crate) fn shows_token(&self) -> bool {
+        self.state.lock().shows_token
+    }
+
+    /// Whether `response` calls for its request to be made again with the token, which all now get.
+    /// `shown` is whether that request had it, as several without it may be under way at once.
+    pub(crate) fn must_show_token(&self, response: &Response, shown: bool) -> bool {
+        let unknown = is_unknown_user(response);
+        self.state.lock().shows_token |= unknown;
+        unknown && !shown
     }
 
     pub(crate) fn message(&self, service: Service, body: &Body) -> Request {
@@ -164,7 +172,7 @@ impl Shared {
                         // The warning may as well be about the recipient, so the connection and
                         // its sessions are kept.
                         known = false;
-                        self.must_show_token(&response);
+                        self.state.lock().shows_token = true;
                         if Box::pin(self.restore(&link.flow)).await.is_ok() {
                             self.repeat_location(&link.flow);
                             continue;
@@ -249,7 +257,7 @@ pub(crate) async fn persist<T, F: Future<Output = Result<T, Error>>>(
 }
 
 fn is_unknown_user(response: &Response) -> bool {
-    Error::refusal(response).warning_code() == Some(Warning::W141.code())
+    response.warning().and_then(|text| Warning::code_in(&text)) == Some(Warning::W141.code())
 }
 
 fn is_lost(error: &mbcast_sip::Error) -> bool {

@@ -4,12 +4,8 @@ use mbcast_net::Authority;
 use mbcast_sip::{Endpoint, Method, Response};
 
 use crate::script::{
-    GROUP, PEER, Script, USER, event, from_peer, info, parts, short_data, signalling, soon,
+    GROUP, PEER, Script, USER, event, from_peer, info, parts, short_data, signalling, soon, warning,
 };
-
-fn warning(warning: Warning) -> Response {
-    Response::new(warning.status()).with_header("Warning", warning.header("x"))
-}
 
 #[tokio::test]
 async fn a_refused_log_on_names_its_warning() {

@@ -4,7 +4,7 @@ use mbcast_client::signalling::Warning;
 use mbcast_client::{Client, Envelope, Event, Sds};
 use mbcast_sip::{Method, Response};
 
-use crate::script::{GROUP, Script, USER, event, info};
+use crate::script::{GROUP, Script, USER, event, info, warning};
 
 #[tokio::test]
 async fn a_request_follows_the_client_past_busy_and_lost_servers() {
@@ -46,7 +46,7 @@ async fn a_server_that_accepts_and_says_nothing_is_left() {
 
 #[tokio::test]
 async fn behind_a_proxy_that_is_not_trusted_requests_carry_the_token() {
-    let unknown = Response::new(404).with_header("Warning", Warning::W141.header("x"));
+    let unknown = warning(Warning::W141);
     let on_path = Response::new(200).with_header("Path", "<sip:proxy.x;lr>");
     for announced in [true, false] {
         let mut script = Script::start().await;
@@ -71,5 +71,29 @@ async fn behind_a_proxy_that_is_not_trusted_requests_carry_the_token() {
         for request in [publish, invite] {
             assert_eq!(info(&request).access_token.as_deref(), Some(USER));
         }
+    }
+}
+
+#[tokio::test]
+async fn each_request_that_was_under_way_without_the_token_is_made_again_with_it() {
+    let mut script = Script::start().await;
+    let (client, _events) = script.connect(script.config()).await;
+    let to = Envelope::group(GROUP);
+    let server = async {
+        let bare = [
+            script.next(Method::Invite).await,
+            script.next(Method::Invite).await,
+        ];
+        for invite in bare {
+            assert_eq!(info(&invite).access_token, None);
+            invite.respond(warning(Warning::W141));
+            let again = script.answer(Method::Invite, warning(Warning::W120)).await;
+            assert_eq!(info(&again).access_token.as_deref(), Some(USER));
+        }
+    };
+    let (first, second, ()) =
+        tokio::join!(client.open_session(&to), client.open_session(&to), server);
+    for outcome in [first, second] {
+        assert_eq!(outcome.unwrap_err().warning_code(), Some(120));
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mbcast_client::signalling::{
     Body, DataPayload, DispositionRequest, FdDisposition, Ids, Info, Message, Payload, RequestType,
-    SdsDisposition, SdsSignalling,
+    SdsDisposition, SdsSignalling, Warning,
 };
 use mbcast_client::{Client, Config, Downlink, Events};
 use mbcast_mb2::UdpFlow;
@@ -35,6 +35,10 @@ macro_rules! event {
     };
 }
 pub(crate) use event;
+
+pub(crate) fn warning(warning: Warning) -> Response {
+    Response::new(warning.status()).with_header("Warning", warning.header("x"))
+}
 
 pub(crate) fn parts(request: &Request) -> Body {
     Body::parse(

@@ -8,7 +8,9 @@ use mbcast_sip::{Method, Response};
 use sha2::{Digest, Sha256};
 
 use crate::leg::{Leg, chunk, listener};
-use crate::script::{GROUP, PEER, Script, event, from_peer, parts, short_data, signalling, soon};
+use crate::script::{
+    GROUP, PEER, Script, event, from_peer, parts, short_data, signalling, soon, warning,
+};
 
 async fn group_session(script: &Script) -> Leg {
     script
@@ -135,12 +137,7 @@ async fn short_data_too_large_for_sip_moves_to_msrp_and_a_refusal_is_told() {
     let (client, _events) = script.connect(script.config()).await;
     let (to, sds) = (Envelope::user(PEER), Sds::text("long").unwrap());
     let (outcome, reason) = tokio::join!(client.send_sds(&to, &sds), async {
-        script
-            .answer(
-                Method::Message,
-                Response::new(403).with_header("Warning", Warning::W203.header("x")),
-            )
-            .await;
+        script.answer(Method::Message, warning(Warning::W203)).await;
         let mut leg = accept(&mut script).await;
         assert_eq!(
             leg.answer(403)
