@@ -70,11 +70,13 @@ async fn a_server_that_forgot_the_user_gets_one_new_log_on_over_the_same_connect
 async fn logging_off_ends_the_events_and_later_requests() {
     let mut script = Script::start().await;
     let (client, mut events) = script.connect(script.config()).await;
+    client.set_token("renewed");
     let ((), last) = tokio::join!(
         client.log_off(),
         script.answer(Method::Register, Response::new(200))
     );
     assert_eq!(last.headers().expires(), Some(0));
+    assert_eq!(info(&last).access_token.as_deref(), Some("renewed"));
     assert!(soon(events.recv()).await.is_none());
     assert!(matches!(client.alert(GROUP).await, Err(Error::Closed)));
 }

@@ -23,6 +23,8 @@ use sha2::{Digest, Sha256};
 use crate::script::{GROUP, Script, event, from_peer};
 
 const LOCATION: &str = "file:///wanted";
+/// Longer than any test waits, so that no pause of the machine passes for the end of a broadcast.
+const NEVER: Duration = Duration::from_secs(600);
 
 fn air() -> SocketAddr {
     "239.2.2.2:5000".parse().unwrap()
@@ -66,8 +68,9 @@ fn transmission(objects: &[(&str, &Bytes)]) -> Vec<Vec<u8>> {
     }
 }
 
-/// Uploads `content`, offers it for broadcast, and puts `packets` on the air.
-async fn receive(content: &Bytes, loss: Loss, packets: &[Vec<u8>]) -> ReceivedFile {
+/// Uploads `content`, offers it for broadcast, and puts `packets` on the air. The client takes a
+/// silence of `idle` for their end.
+async fn receive(content: &Bytes, loss: Loss, packets: &[Vec<u8>], idle: Duration) -> ReceivedFile {
     let mut script = Script::start().await;
     let (folder, mut settings) = (
         script.folder.path().to_owned(),
@@ -102,8 +105,9 @@ async fn receive(content: &Bytes, loss: Loss, packets: &[Vec<u8>]) -> ReceivedFi
     plan.start_within = Some(if packets.is_empty() {
         Duration::ZERO
     } else {
-        Duration::from_secs(3)
+        NEVER
     });
+    plan.idle = Some(idle);
     let sa_file = Part::new(mime::SA_FILE, ServiceAnnouncement::new(service).to_bytes());
     assert_eq!(
         script
@@ -143,6 +147,7 @@ async fn fec_alone_covers_light_loss_and_other_files_are_passed_over() {
         &content,
         Loss::random(5.0),
         &transmission(&[("file:///other", &other), (LOCATION, &content)]),
+        NEVER,
     )
     .await;
     assert!(
@@ -155,7 +160,13 @@ async fn fec_alone_covers_light_loss_and_other_files_are_passed_over() {
 async fn heavy_loss_and_a_lost_end_are_repaired_by_ranges() {
     let content = random_bytes(600_000);
     let packets = transmission(&[(LOCATION, &content)]);
-    let file = receive(&content, Loss::random(45.0), &packets[..packets.len() - 20]).await;
+    let file = receive(
+        &content,
+        Loss::random(45.0),
+        &packets[..packets.len() - 20],
+        Duration::from_secs(1),
+    )
+    .await;
     assert!(
         (150_000..300_000).contains(&file.repaired_bytes),
         "{file:?}"
@@ -170,7 +181,7 @@ async fn a_broadcast_that_never_comes_or_is_of_other_bytes_gives_way_to_http() {
         transmission(&[(LOCATION, &random_bytes(50_000))]),
     ] {
         assert_eq!(
-            receive(&content, Loss::default(), &packets)
+            receive(&content, Loss::default(), &packets, NEVER)
                 .await
                 .repaired_bytes,
             50_000
@@ -185,7 +196,8 @@ async fn an_empty_file_arrives() {
         receive(
             &content,
             Loss::default(),
-            &transmission(&[(LOCATION, &content)])
+            &transmission(&[(LOCATION, &content)]),
+            NEVER
         )
         .await
         .size,

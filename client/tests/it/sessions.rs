@@ -1,7 +1,7 @@
 use mbcast_client::signalling::msrp::Kind;
 use mbcast_client::signalling::{
-    Body, DataPayload, Direction, FdDisposition, FdSignalling, FileMetadata, Format, Ids, Message,
-    Release, ReleaseKind, RequestType, Setup, Warning, mime,
+    Body, DataPayload, Direction, FdDisposition, FdSignalling, FileMetadata, Format, Ids,
+    MbmsUsage, Message, Release, ReleaseKind, RequestType, Setup, Warning, mime,
 };
 use mbcast_client::{Envelope, Error, Event, Sds, Via};
 use mbcast_sip::{Method, Response};
@@ -129,6 +129,20 @@ async fn leaving_coverage_is_reported_and_so_is_coming_back() {
             (in_coverage, Some(in_coverage))
         );
     }
+}
+
+#[tokio::test]
+async fn a_coming_suspension_is_passed_on() {
+    let mut script = Script::start().await;
+    let (client, _events) = script.connect(script.config()).await;
+    let tmgi = script.announce(&[1]).await.tmgis[0];
+    let (outcome, body) = tokio::join!(client.report_suspension(tmgi, true), script.take_message());
+    outcome.unwrap();
+    let status = &body.get::<MbmsUsage>().unwrap().unwrap().suspensions[0];
+    assert_eq!(
+        (status.suspending, &status.suspended[..]),
+        (true, &[tmgi][..])
+    );
 }
 
 #[tokio::test]
