@@ -14,8 +14,9 @@ use uuid::Uuid;
 
 use crate::failover::Turn;
 use crate::log_on::{self, Link};
-use crate::memory::{Recent, Shown};
 use crate::radio::{Bearer, Mapping};
+use crate::recent::Recent;
+use crate::shown::Shown;
 use crate::{Barring, Config, Error, Event, Events, Transport};
 
 /// How long logging off waits for reports that are still on their way, and then for the answer.

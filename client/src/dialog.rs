@@ -5,7 +5,7 @@ use std::time::Duration;
 use mbcast_signalling::{Body, Part, Service, Warning};
 use mbcast_sip::{Dialog, Flow, Headers, Incoming, Method, Response};
 
-use crate::envelope::Addressing;
+use crate::addressing::Addressing;
 use crate::{Error, Origin, Target, Urgency};
 
 /// RFC 4028 §4 recommends this interval.

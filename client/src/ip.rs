@@ -15,48 +15,17 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use crate::addressing::{Addressing, Kind};
 use crate::client::Shared;
-use crate::envelope::{Addressing, Kind};
 use crate::inbound::{UNAVAILABLE, refuse};
 use crate::log_on::local_ip;
-use crate::memory::Recent;
 use crate::radio::{Tuned, Tuner, open_socket};
+use crate::recent::Recent;
 use crate::request::read_body;
-use crate::{Client, Envelope, Error, Event, Origin, Via, dialog};
+use crate::{Barring, Client, Envelope, Error, Event, Origin, Via, dialog};
 
 /// Packets that may wait for the reader. More are dropped, as a router would.
 const QUEUE: usize = 1024;
-
-/// Whose requests for IP connectivity a client refuses (TS 23.282 5.11).
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Barring {
-    /// Everyone's.
-    #[default]
-    All,
-    /// Those from these MCData IDs, functional aliases or groups. An empty list bars nobody.
-    Origins(Vec<String>),
-}
-
-impl Barring {
-    fn bars(&self, origin: &Origin) -> bool {
-        let Self::Origins(barred) = self else {
-            return true;
-        };
-        let mut names = [
-            Some(&origin.sender),
-            origin.alias.as_ref(),
-            origin.group.as_ref(),
-        ]
-        .into_iter()
-        .flatten();
-        names.any(|name| {
-            barred
-                .iter()
-                .any(|barred| barred.eq_ignore_ascii_case(name))
-        })
-    }
-}
 
 /// This client's end of an IP connectivity communication. It lasts until either side closes it.
 #[derive(Clone)]

@@ -29,6 +29,8 @@
 //! # Ok(()) }
 //! ```
 
+mod addressing;
+mod barring;
 mod client;
 mod config;
 mod dialog;
@@ -44,15 +46,18 @@ mod ip;
 mod location;
 mod log_on;
 mod media;
-mod memory;
 mod presence;
 mod radio;
+mod recent;
 mod report;
 mod request;
+mod retry;
 mod sds;
+mod shown;
 mod store;
 mod web;
 
+pub use barring::Barring;
 pub use client::Client;
 pub use config::{Config, LogOn, Transport};
 pub use emergency::Emergency;
@@ -61,7 +66,7 @@ pub use error::Error;
 pub use event::{Event, Events, Via};
 pub use file::{FileOffer, OutgoingFile, ReceivedFile, SharedReceiver, Uploaded};
 pub use history::HistoryQuery;
-pub use ip::{Barring, IpTunnel};
+pub use ip::IpTunnel;
 pub use mbcast_signalling as signalling;
 pub use media::Session;
 pub use radio::{Downlink, DownlinkStats, Loss};

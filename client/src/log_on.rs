@@ -9,7 +9,8 @@ use mbcast_sip::{ConnectionId, Endpoint, Flow, Method, Request};
 use uuid::Uuid;
 
 use crate::client::Shared;
-use crate::request::{Backoff, accepted, with_body};
+use crate::request::{accepted, with_body};
+use crate::retry::Backoff;
 use crate::{Config, Error, Event, LogOn, Transport};
 
 /// Short, so that the server soon forgets a client that vanished.

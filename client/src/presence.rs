@@ -9,7 +9,8 @@ use mbcast_sip::{Dialog, Method, Request, Response};
 use uuid::Uuid;
 
 use crate::client::Shared;
-use crate::request::{Backoff, read_body};
+use crate::request::read_body;
+use crate::retry::Backoff;
 use crate::{Client, Error, Event};
 
 impl Client {

@@ -1,7 +1,6 @@
 //! Making SIP requests, and seeing them through a loss of the server.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use mbcast_signalling::{Body, Info, Part, Service, Warning, mime};
 use mbcast_sip::{Headers, Method, Request, Response};
@@ -9,46 +8,13 @@ use tokio::sync::oneshot;
 
 use crate::client::Shared;
 use crate::log_on::Link;
+use crate::retry::persist;
 use crate::{Error, Event};
 
 /// How many times a report is tried, each for as long as the client's patience.
 const REPORT_ATTEMPTS: u32 = 10;
 /// Beyond this many unanswered reports, new ones are not repeated. The server asks again.
 const MAX_REPORTS: usize = 4096;
-
-/// Waits that grow from 0.1 s to 10 s. Each is random, so that clients do not return in step.
-pub(crate) struct Backoff {
-    next: Duration,
-    growth: f64,
-    longest: Duration,
-}
-
-impl Backoff {
-    /// Each wait is twice the last.
-    pub(crate) fn new() -> Self {
-        Self {
-            growth: 2.0,
-            ..Self::gentle(Duration::MAX)
-        }
-    }
-
-    /// Each wait is about a quarter of all before it, up to `longest`, so that a short outage is
-    /// not made much longer.
-    pub(crate) fn gentle(longest: Duration) -> Self {
-        let next = Duration::from_millis(100);
-        let longest = longest.clamp(next, Duration::from_secs(10));
-        Self {
-            next,
-            growth: 1.25,
-            longest,
-        }
-    }
-
-    pub(crate) async fn wait(&mut self) {
-        tokio::time::sleep(self.next.mul_f64(rand::random_range(0.5..1.0))).await;
-        self.next = self.next.mul_f64(self.growth).min(self.longest);
-    }
-}
 
 pub(crate) fn accepted(response: Response) -> Result<Response, Error> {
     if response.is_success() {
@@ -238,22 +204,6 @@ impl Shared {
             }
         }));
     }
-}
-
-/// Tries `work` until it ends in anything but a transient error, at most `attempts` times.
-pub(crate) async fn persist<T, F: Future<Output = Result<T, Error>>>(
-    attempts: u32,
-    mut work: impl FnMut() -> F,
-) -> Result<T, Error> {
-    let mut backoff = Backoff::new();
-    for _ in 1..attempts {
-        match work().await {
-            Err(error) if error.is_transient() => tracing::debug!(%error, "trying again"),
-            outcome => return outcome,
-        }
-        backoff.wait().await;
-    }
-    work().await
 }
 
 fn is_unknown_user(response: &Response) -> bool {

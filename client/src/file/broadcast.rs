@@ -12,7 +12,7 @@ use super::download::{ATTEMPTS, Download, Fetched};
 use crate::Error;
 use crate::client::{Shared, blocking};
 use crate::radio::{Packet, Subscription};
-use crate::request::persist;
+use crate::retry::persist;
 
 // These two stand where the server gives no figure.
 const START_WITHIN: Duration = Duration::from_secs(5);

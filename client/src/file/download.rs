@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::broadcast::Broadcast;
 use super::staging::{Staging, digest, publish};
 use crate::client::{Shared, blocking};
-use crate::request::Backoff;
+use crate::retry::Backoff;
 use crate::{Error, Event, FileOffer, Urgency, web};
 
 const MAX_DOWNLOADS: usize = 64;

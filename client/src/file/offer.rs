@@ -50,7 +50,7 @@ impl FileOffer {
     }
 
     pub(crate) fn key(&self) -> uuid::Uuid {
-        crate::memory::key(&self.origin.sender, self.signalling.ids.message)
+        crate::shown::key(&self.origin.sender, self.signalling.ids.message)
     }
 
     pub(crate) fn read(config: &Config, body: Body) -> Result<Self, Error> {

@@ -11,8 +11,8 @@ use tokio_util::io::InspectReader;
 use uuid::Uuid;
 
 use super::staging::digest;
+use crate::addressing::{Addressing, Kind};
 use crate::client::{blocking, unix_time};
-use crate::envelope::{Addressing, Kind};
 use crate::{Client, Envelope, Error, Sent, Uploaded};
 
 /// A file to be sent.

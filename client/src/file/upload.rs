@@ -9,8 +9,8 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::oneshot;
 use tokio_util::io::ReaderStream;
 
+use crate::addressing::Kind;
 use crate::client::Shared;
-use crate::envelope::Kind;
 use crate::{Client, Envelope, Error, OutgoingFile, StoredPart, Urgency, web};
 
 /// A file on the content server, ready to be offered.

@@ -6,7 +6,7 @@ use mbcast_signalling::{
 };
 
 use crate::client::Shared;
-use crate::memory;
+use crate::shown;
 use crate::{Client, Event, Origin, Sds, Via};
 
 /// TDU1: how long DELIVERED waits for a READ to join it (9.2.1.3).
@@ -86,7 +86,7 @@ impl Client {
             .state
             .lock()
             .shown
-            .remove(memory::key(&sds.origin.sender, sds.signalling.ids.message));
+            .remove(shown::key(&sds.origin.sender, sds.signalling.ids.message));
         self.shared
             .notify_sds(SdsDisposition::Undelivered, sds.about());
     }
@@ -131,7 +131,7 @@ impl Shared {
         let origin = sds.origin.clone();
         let (new, may_wait) = {
             let mut state = self.state.lock();
-            let new = state.shown.insert(memory::key(&origin.sender, ids.message));
+            let new = state.shown.insert(shown::key(&origin.sender, ids.message));
             let may_wait = new && !read && disposition == Some(DispositionRequest::DeliveryAndRead);
             state.unread.extend(may_wait.then_some(ids.message));
             (new, may_wait)

@@ -4,8 +4,8 @@ use mbcast_signalling::{
 };
 use uuid::Uuid;
 
+use crate::addressing::{Addressing, Kind};
 use crate::client::unix_time;
-use crate::envelope::{Addressing, Kind};
 use crate::{Client, Envelope, Error, Sent};
 
 /// Larger short data is not even offered on the signalling plane, whose limit is about 1,000 bytes.

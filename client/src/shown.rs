@@ -1,8 +1,7 @@
-//! What a client remembers, within bounds.
+//! What the user has been given, and the state folder that keeps it over a restart.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::fs::{self, File, TryLockError};
-use std::hash::Hash;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -10,44 +9,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use crate::Error;
-
-/// Repeats come within a minute or so, and no terminal shows this many messages in that time.
-const REMEMBERED: usize = 1024;
-
-/// A map that forgets its oldest entries.
-pub(crate) struct Recent<K, V> {
-    values: HashMap<K, V>,
-    order: VecDeque<K>,
-}
-
-impl<K, V> Default for Recent<K, V> {
-    fn default() -> Self {
-        Self {
-            values: HashMap::new(),
-            order: VecDeque::new(),
-        }
-    }
-}
-
-impl<K: Copy + Eq + Hash, V: Default> Recent<K, V> {
-    pub(crate) fn get(&self, key: &K) -> Option<&V> {
-        self.values.get(key)
-    }
-
-    /// The value of `key`, and whether it was made just now.
-    pub(crate) fn entry(&mut self, key: K) -> (&mut V, bool) {
-        let new = !self.values.contains_key(&key);
-        if new {
-            if self.order.len() == REMEMBERED
-                && let Some(oldest) = self.order.pop_front()
-            {
-                self.values.remove(&oldest);
-            }
-            self.order.push_back(key);
-        }
-        (self.values.entry(key).or_default(), new)
-    }
-}
+use crate::recent::{REMEMBERED, Recent};
 
 /// What a message is remembered by. Senders choose Message IDs, so one must not hide another's.
 pub(crate) fn key(sender: &str, message: Uuid) -> Uuid {
@@ -96,7 +58,7 @@ impl Shown {
             _lock: lock,
         };
         journal
-            .rewrite(&shown.recent.order)
+            .rewrite(shown.recent.keys())
             .map_err(Error::at(folder))?;
         shown.journal = Some(Box::new(journal));
         Ok((shown, client_id))
@@ -113,7 +75,7 @@ impl Shown {
             journal.records += 1;
             let written = match journal.records < 2 * REMEMBERED {
                 true => journal.file.write_all(message.as_bytes()),
-                false => journal.rewrite(&self.recent.order),
+                false => journal.rewrite(self.recent.keys()),
             };
             if let Err(error) = written {
                 tracing::warn!(%error, path = %journal.path.display(), "cannot record a message as shown");
@@ -124,10 +86,9 @@ impl Shown {
 
     /// Lets a message be given again.
     pub(crate) fn remove(&mut self, message: Uuid) {
-        self.recent.values.remove(&message);
-        self.recent.order.retain(|other| *other != message);
+        self.recent.remove(&message);
         if let Some(journal) = &mut self.journal
-            && let Err(error) = journal.rewrite(&self.recent.order)
+            && let Err(error) = journal.rewrite(self.recent.keys())
         {
             tracing::warn!(%error, path = %journal.path.display(), "cannot forget a message");
         }
