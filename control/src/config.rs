@@ -6,14 +6,14 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::clock::DAY;
 use crate::directory::{Alias, FieldError, Group, User};
 use crate::fd::FilesConfig;
 use crate::ipcon::IpConfig;
 use crate::mbms::MbmsConfig;
 use crate::partner::Partner;
+use crate::rules::Urgency;
 use crate::unicast::UnicastConfig;
-
-const DAY: Duration = Duration::from_secs(86_400);
 
 /// The settings of an MCData server.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -124,19 +124,14 @@ impl Config {
         if !(1..=crate::rules::MAX_SHARES).contains(&self.shares) {
             faults.push(FieldError::new("shares", "must be from 1 to 64"));
         }
-        faults.extend(
-            self.mbms
-                .faults()
-                .into_iter()
-                .map(|fault| fault.within("mbms")),
-        );
-        faults.extend(
-            self.files
-                .faults()
-                .into_iter()
-                .map(|fault| fault.within("files")),
-        );
-        faults.extend(self.ip.faults().into_iter().map(|fault| fault.within("ip")));
+        let tables = [
+            ("mbms", self.mbms.faults()),
+            ("files", self.files.faults()),
+            ("ip", self.ip.faults()),
+        ];
+        for (table, found) in tables {
+            faults.extend(found.into_iter().map(|fault| fault.within(table)));
+        }
         faults.extend(crate::partner::faults(&self.partners));
         faults.extend(crate::directory::list_faults("users", &self.users));
         faults.extend(crate::directory::list_faults("groups", &self.groups));
@@ -310,6 +305,16 @@ pub struct ResourcePriority {
     pub imminent_peril: String,
     /// Once either is cancelled.
     pub normal: String,
+}
+
+impl ResourcePriority {
+    pub(crate) fn of(&self, urgency: Urgency) -> &str {
+        match urgency {
+            Urgency::Normal => &self.normal,
+            Urgency::ImminentPeril => &self.imminent_peril,
+            Urgency::Emergency => &self.emergency,
+        }
+    }
 }
 
 impl Default for ResourcePriority {

@@ -84,7 +84,9 @@ pub(crate) async fn drive(node: Arc<Node>, halt: CancellationToken) {
             _ = answered.recv_many(&mut batch, OUTCOME_BATCH) => {}
             () = node.stirred.notified() => {}
             () = sleep_until(node.clock.instant(timeout.unwrap_or_default())), if timeout.is_some() => {}
-            _ = ticks.tick() => store_progress(&node).into_iter().for_each(|stored| node.spawn(async { _ = stored.await })),
+            _ = ticks.tick() => if let Some(stored) = store_progress(&node) {
+                node.spawn(async { _ = stored.await });
+            },
             () = halt.cancelled() => {}
         }
     }

@@ -27,6 +27,7 @@ mod admin;
 mod clock;
 mod cluster;
 mod config;
+mod dialog;
 mod directory;
 mod driver;
 mod fd;

@@ -210,9 +210,14 @@ impl Node {
         (self.cluster.as_ref()).is_none_or(|cluster| cluster.serves(share))
     }
 
+    /// As [`change`](Self::change), for changes that have been decided already.
+    pub(crate) async fn commit(&self, changes: Vec<Change>) -> Result<(), StorageError> {
+        self.change(|_, _| Ok((changes, ()))).await
+    }
+
     /// Resolves once all that has been decided so far is applied.
     pub(crate) async fn settle(&self) -> Result<(), StorageError> {
-        self.change(|_, _| Ok((Vec::new(), ()))).await
+        self.commit(Vec::new()).await
     }
 
     /// Waits until `look` finds something, for at most `patience`.
@@ -249,7 +254,18 @@ impl Node {
         request.respond(response);
     }
 
-    /// A request to a device, with the headers of its service and the body made out to its user.
+    /// A request from the public service identity, with the headers of its service.
+    pub(crate) fn bare_request(&self, method: Method, to: &str, service: Service) -> Request {
+        let mut request = Request::new(method, to).with_from(&self.identity);
+        for value in service.accept_contact() {
+            request = request.with_header("Accept-Contact", value);
+        }
+        request
+            .with_header("P-Asserted-Service", service.icsi())
+            .with_header("P-Asserted-Identity", &self.asserted)
+    }
+
+    /// The same to a device, with the body made out to its user.
     pub(crate) fn request(
         &self,
         method: Method,
@@ -257,13 +273,7 @@ impl Node {
         service: Service,
         template: &Template,
     ) -> Request {
-        let mut request = Request::new(method, &target.identity).with_from(&self.identity);
-        for value in service.accept_contact() {
-            request = request.with_header("Accept-Contact", value);
-        }
-        request
-            .with_header("P-Asserted-Service", service.icsi())
-            .with_header("P-Asserted-Identity", &self.asserted)
+        self.bare_request(method, &target.identity, service)
             .with_body(&template.content_type, template.render(&target.user))
     }
 

@@ -226,7 +226,7 @@ pub(super) async fn edit<T: Send + 'static>(
         });
         let (records, value) = drafted.await.map_err(stopped)??;
         let changes = records.into_values().map(Change::from).collect();
-        node.change(|_, _| Ok::<_, Problem>((changes, ()))).await?;
+        node.commit(changes).await?;
         // Log-ons and affiliations that the old directory allowed may still be on their way to disk.
         node.settle().await?;
         node.change(|state, _| Ok((state.reconcile(), value))).await

@@ -7,7 +7,7 @@ use axum::extract::{FromRequestParts, Path, State};
 use http::StatusCode;
 use http::request::Parts;
 use mbcast_access::Scope;
-use mbcast_signalling::OutcomeList;
+use mbcast_signalling::{Aggregate, OutcomeList};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -151,6 +151,27 @@ fn date(time: Time) -> Value {
         .into()
 }
 
+/// An aggregate, with at most `listed` users in each list.
+fn table(kind: Kind, all: &Aggregate, listed: usize) -> Value {
+    let part = |list: &[String]| json!(list[..list.len().min(listed)]);
+    if kind != Kind::File {
+        return json!({
+            "total": all.total,
+            "read-only": all.read_only,
+            "delivered-only": all.delivered_only,
+            "read-list": part(&all.read_list),
+            "delivered-list": part(&all.delivered_list),
+        });
+    }
+    let mut table = json!({"total": all.total, "successful": all.successful});
+    match &all.outcome_list {
+        Some(OutcomeList::Successful(list)) => table["successful-list"] = part(list),
+        Some(OutcomeList::Unsuccessful(list)) => table["unsuccessful-list"] = part(list),
+        _ => {}
+    }
+    table
+}
+
 fn summary(stored: &Stored, listed: usize) -> Value {
     let communication = &stored.communication;
     let sets = stored.reported();
@@ -159,19 +180,8 @@ fn summary(stored: &Stored, listed: usize) -> Value {
         .enumerate()
         .filter(|&(index, &set)| set == 0 && stored.is_pending(index))
         .count();
-    let part = |list: &[String]| json!(list[..list.len().min(listed)]);
-    let aggregate = Disposition::aggregate(communication, sets.into_iter()).map(|all| match (communication.kind, &all.outcome_list) {
-        (Kind::File, Some(OutcomeList::Unsuccessful(list))) => json!({"total": all.total, "successful": all.successful, "unsuccessful-list": part(list)}),
-        (Kind::File, Some(OutcomeList::Successful(list))) => json!({"total": all.total, "successful": all.successful, "successful-list": part(list)}),
-        (Kind::File, _) => json!({"total": all.total, "successful": all.successful}),
-        _ => json!({
-            "total": all.total,
-            "read-only": all.read_only,
-            "delivered-only": all.delivered_only,
-            "read-list": part(&all.read_list),
-            "delivered-list": part(&all.delivered_list),
-        }),
-    });
+    let aggregate = Disposition::aggregate(communication, sets.into_iter())
+        .map(|all| table(communication.kind, &all, listed));
     json!({
         "serial": communication.serial,
         "kind": communication.kind,

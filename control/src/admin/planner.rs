@@ -34,7 +34,7 @@ pub(super) async fn set(
     if let Some(fault) = crate::fd::FilesConfig::repair_fault(set.repair_percent) {
         return Err(fault.into());
     }
-    node.change(|_, _| Ok::<_, Problem>((vec![Record::Override(number, set).into()], ())))
+    node.commit(vec![Record::Override(number, set).into()])
         .await?;
     caller.did("override the planner", &area);
     Ok(StatusCode::NO_CONTENT)

@@ -20,7 +20,11 @@ pub(super) async fn devices(
     Named(user): Named,
 ) -> Result<Json<Value>, Problem> {
     node.read(|state| {
-        state.directory.users.get(&user).ok_or_else(|| Problem::missing("user", &user))?;
+        state
+            .directory
+            .users
+            .get(&user)
+            .ok_or_else(|| Problem::missing("user", &user))?;
         let devices = state.registry.of_user(&user).map(|device| {
             json!({
                 "client": device.binding.client,
@@ -32,7 +36,11 @@ pub(super) async fn devices(
             })
         });
         let devices: Vec<_> = devices.collect();
-        Ok(Json(json!({"devices": devices, "aliases": state.aliases_of(&user), "urgency": state.urgency_of(&user, None)})))
+        Ok(Json(json!({
+            "devices": devices,
+            "aliases": state.aliases_of(&user),
+            "urgency": state.urgency_of(&user, None),
+        })))
     })
 }
 

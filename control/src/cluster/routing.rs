@@ -14,7 +14,7 @@ use crate::mbms::share_announced_as;
 use crate::node::Node;
 use crate::procedures::Contents;
 use crate::refusal::{Refusal, SHARE_HEADER};
-use crate::rules::{Share, share_key, share_of};
+use crate::rules::{Share, has_indicator, share_key, share_of};
 
 /// A request waits this many leases for its share to have an owner, which covers a failover.
 const PATIENCE_LEASES: u32 = 3;
@@ -100,10 +100,8 @@ fn share_for(node: &Node, request: &Incoming, contents: &Contents) -> Option<Sha
         (_, Some(GroupSds | GroupSdsSession | GroupFd | GroupIp)) => {
             named(&info.request_uri).map(|group| of(&group))
         }
-        _ => {
-            info.alert.or(info.emergency).or(info.imminent_peril)?;
-            named(&info.request_uri).map(|group| of(&group))
-        }
+        _ if has_indicator(info) => named(&info.request_uri).map(|group| of(&group)),
+        _ => None,
     }
 }
 

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::clock::DAY;
 use crate::{FieldError, Mode};
-
-const DAY: Duration = Duration::from_secs(86_400);
 
 /// File distribution, and when it uses the MBMS download method.
 #[derive(Clone, Debug, Deserialize, Serialize)]

@@ -1,7 +1,5 @@
 //! How far each recent file distribution has come, for operators.
 
-use std::time::Duration;
-
 use mbcast_signalling::{Message, Reception};
 use serde::Serialize;
 use uuid::Uuid;
@@ -123,9 +121,8 @@ impl Progress {
             None => (None, 0),
             Some(Stage::Announced) => (Some("announced"), 0),
             Some(Stage::OnAir(since, rate)) => {
-                let time = Duration::from_millis(now.0.saturating_sub(since.0));
                 let whole = status.transmission_size.unwrap_or(status.size);
-                let share = time.as_secs_f64() * rate as f64 / 8.0 / whole as f64;
+                let share = (now - since).as_secs_f64() * rate as f64 / 8.0 / whole as f64;
                 (Some("on-air"), (100.0 * share).min(99.0) as u8)
             }
             Some(Stage::Sent) => (Some("sent"), 100),

@@ -97,11 +97,9 @@ impl Transfer {
                 tracing::warn!(%error, "the BM-SC took no session, so the file goes by HTTP");
                 node.metrics.fault("xmb_session");
                 // The BM-SC may have lost the service.
-                broadcaster
-                    .service
-                    .try_lock()
-                    .into_iter()
-                    .for_each(|mut service| *service = None);
+                if let Ok(mut service) = broadcaster.service.try_lock() {
+                    *service = None;
+                }
                 None
             }
         }

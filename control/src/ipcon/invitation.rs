@@ -1,17 +1,17 @@
 //! Inviting a communication's members, and taking their answers (TS 24.282 20.4.1).
 
 use futures_util::FutureExt;
-use mbcast_signalling::{Body, IpSdp, Part, Service, Warning};
-use mbcast_sip::{Dialog, Headers, Method, Response};
+use mbcast_signalling::{IpSdp, Part, Service};
+use mbcast_sip::{Dialog, Headers, Response};
 
-use super::member::contact_parameters;
 use super::run::{Communication, Input};
+use crate::dialog::{
+    Invitation, body_in, keep_refreshing, leaves_refreshing, session_interval, warning_in,
+};
 use crate::refusal::Refusal;
 use crate::rules::{DeviceId, Template};
-use crate::session::{RINGING, SESSION_SECONDS, keep_refreshing, leaves_refreshing, prioritise};
 
 impl Communication {
-    /// TS 24.282 20.4.1.
     pub(super) fn invite(&mut self, device: DeviceId) {
         let target = self.node.read(|state| state.registry.get(device)?.target());
         let target = target
@@ -32,25 +32,16 @@ impl Communication {
             let device = state.registry.of_user(&self.initiator).next()?;
             Some(device.binding.identity.clone())
         });
-        let request = (self
-            .node
-            .request(Method::Invite, &target, Service::Ip, &template))
-        .with_contact_user(&self.id)
-        .with_contact_params(&contact_parameters())
-        .with_header("Supported", "timer")
-        .with_header("Session-Expires", SESSION_SECONDS)
-        .with_header(
-            "Referred-By",
-            format_args!("<{}>", inviter.as_ref().unwrap_or(&self.initiator)),
-        );
-        let request = prioritise(&self.node, request, self.urgency, false);
-        let answer =
-            tokio::time::timeout(RINGING, self.node.endpoint.invite(request, &target.flow));
+        let invitation = Invitation {
+            service: Service::Ip,
+            session: &self.id,
+            inviter: inviter.as_ref().unwrap_or(&self.initiator),
+            urgency: self.urgency,
+        };
+        let answer = invitation.send(&self.node, &target, &template);
         self.wait_for(
             device,
-            answer.map(move |answer| {
-                Input::Answered(device, answer.unwrap_or(Err(mbcast_sip::Error::Timeout)))
-            }),
+            answer.map(move |answer| Input::Answered(device, answer)),
         );
     }
 
@@ -62,15 +53,10 @@ impl Communication {
         let accepted = answer
             .map_err(|error| refusal_of(&error))
             .and_then(|(dialog, response)| {
-                let body = Body::parse(
-                    response.headers().content_type().unwrap_or_default(),
-                    response.body(),
-                );
-                let sdp = body.and_then(|body| body.get::<IpSdp>()).ok().flatten();
-                self.connect(
-                    device,
-                    &sdp.ok_or_else(|| Refusal::new(488, "the callee's answer has no usable SDP"))?,
-                )?;
+                let sdp = body_in(&response).get::<IpSdp>().ok().flatten();
+                let sdp =
+                    sdp.ok_or_else(|| Refusal::new(488, "the callee's answer has no usable SDP"))?;
+                self.connect(device, &sdp)?;
                 self.start_timer(device, &dialog, response.headers());
                 Ok(dialog)
             });
@@ -94,9 +80,9 @@ impl Communication {
         let Some(member) = self.members.get_mut(&device) else {
             return;
         };
-        member.refresh(answer);
+        member.interval = session_interval(answer);
         if let Some(interval) = member.interval.take_if(|_| leaves_refreshing(answer)) {
-            let refreshing = keep_refreshing(dialog.clone(), interval.as_secs() as u32);
+            let refreshing = keep_refreshing(dialog.clone(), interval);
             self.wait_for(
                 device,
                 refreshing.map(move |()| Input::Request(device, None)),
@@ -110,12 +96,7 @@ fn refusal_of(error: &mbcast_sip::Error) -> Refusal {
     let mbcast_sip::Error::Rejected(response) = error else {
         return Refusal::new(480, "nobody can be reached");
     };
-    let warning = response
-        .headers()
-        .get("Warning")
-        .and_then(Warning::code_in)
-        .and_then(Warning::new);
-    warning
+    warning_in(response)
         .filter(|warning| warning.status() >= 400)
         .map_or_else(
             || Refusal::new(480, "the callee does not take IP connectivity"),

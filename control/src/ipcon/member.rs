@@ -7,17 +7,17 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use mbcast_engine::Endpoint;
 use mbcast_signalling::{Format, IpSdp, Service};
-use mbcast_sip::{Dialog, Headers, Incoming, Method, Response};
+use mbcast_sip::{Dialog, Incoming, Method, Response};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::open::Call;
 use super::run::{Communication, Input, Opening};
+use crate::dialog::{acceptance, answer_as_focus, offer_in, session_interval};
 use crate::directory::Right;
 use crate::id::Id;
 use crate::procedures::body_of;
 use crate::refusal::Refusal;
 use crate::rules::{DeviceId, State};
-use crate::session::{MIN_SESSION_SECONDS, session_seconds};
 use crate::unicast::Claim;
 
 pub(super) struct Member {
@@ -42,29 +42,6 @@ pub(super) struct Member {
     /// Cancels what is awaited on this member's behalf.
     pub(super) gone: CancellationToken,
     pub(super) _guard: DropGuard,
-}
-
-impl Member {
-    pub(super) fn refresh(&mut self, headers: &Headers) {
-        self.interval = session_seconds(headers)
-            .map(|seconds| Duration::from_secs(seconds.max(MIN_SESSION_SECONDS).into()));
-    }
-
-    fn acceptance(&self) -> Response {
-        match self.interval {
-            Some(interval) => Response::new(200)
-                .with_header("Require", "timer")
-                .with_header(
-                    "Session-Expires",
-                    format_args!("{};refresher=uac", interval.as_secs()),
-                ),
-            None => Response::new(200),
-        }
-    }
-}
-
-pub(super) fn contact_parameters() -> String {
-    format!("{};isfocus", Service::Ip.contact_parameters())
 }
 
 impl Communication {
@@ -140,12 +117,13 @@ impl Communication {
         let Some(member) = self.members.get_mut(&device) else {
             return;
         };
-        member.refresh(request.headers());
-        let response = (member
-            .acceptance()
-            .with_contact_user(&self.id)
-            .with_contact_params(&contact_parameters()))
-        .with_header("P-Asserted-Identity", &self.node.asserted)
+        member.interval = session_interval(request.headers());
+        let response = answer_as_focus(
+            &self.node,
+            acceptance(member.interval),
+            Service::Ip,
+            &self.id,
+        )
         .with_body(IpSdp::MIME, member.sdp.encode());
         match request.accept(response) {
             Ok(dialog) => self.joined(device, dialog),
@@ -185,25 +163,21 @@ impl Communication {
     }
 
     fn modify(&mut self, device: DeviceId, request: &Incoming) -> Result<Response, Refusal> {
-        let offer = body_of(request)?
-            .get::<IpSdp>()
-            .map_err(|error| Refusal::new(488, error.to_string()))?;
-        offer
-            .iter()
-            .try_for_each(|offer| self.connect(device, offer))?;
+        let offer = offer_in::<IpSdp>(&body_of(request)?)?;
+        if let Some(offer) = &offer {
+            self.connect(device, offer)?;
+        }
         let member = self
             .members
             .get_mut(&device)
             .ok_or_else(|| Refusal::new(481, ""))?;
-        member.refresh(request.headers());
-        Ok(
-            match offer.is_some() || *request.method() == Method::Invite {
-                true => member
-                    .acceptance()
-                    .with_body(IpSdp::MIME, member.sdp.encode()),
-                false => member.acceptance(),
-            },
-        )
+        member.interval = session_interval(request.headers());
+        let response = acceptance(member.interval);
+        if offer.is_some() || *request.method() == Method::Invite {
+            Ok(response.with_body(IpSdp::MIME, member.sdp.encode()))
+        } else {
+            Ok(response)
+        }
     }
 
     fn await_request(&self, device: DeviceId) {
@@ -264,13 +238,8 @@ impl Communication {
             .iter()
             .for_each(|mapping| mapping.remove(device));
         if let Some(dialog) = member.dialog.filter(|dialog| !dialog.is_ended()) {
-            drop(
-                dialog.send(
-                    dialog
-                        .request(Method::Bye)
-                        .with_header("Reason", format_args!("SIP;cause=480;text=\"{reason}\"")),
-                ),
-            );
+            let reason = format!("SIP;cause=480;text=\"{reason}\"");
+            drop(dialog.send(dialog.request(Method::Bye).with_header("Reason", reason)));
         }
         if let Some(opening) = self.opening.take_if(|opening| opening.device == device) {
             self.node.answer(opening.request, Err(opening.refusal));

@@ -12,13 +12,13 @@ use tokio::sync::mpsc;
 
 use super::run::{Communication, Input};
 use super::{IpStatus, Live, Table, pool};
+use crate::dialog::{check_resource_priority, check_session_timer, first_offer_in};
 use crate::directory::Right;
 use crate::id::Id;
 use crate::node::Node;
 use crate::procedures::Contents;
 use crate::refusal::{Refusal, require};
 use crate::rules::{Admission, Caller, Carrier, Proposal, Urgency, share_key};
-use crate::session::{check_resource_priority, check_session_timer};
 
 /// A group's subnet has room for this many devices of each member.
 const DEVICES_A_MEMBER: usize = 2;
@@ -36,7 +36,7 @@ pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Conten
     let admitted = async {
         let (caller, offer, mut admission) = admit(node, &request, &contents)?;
         let changes = std::mem::take(&mut admission.changes);
-        node.change(|_, _| Ok::<_, Refusal>((changes, ()))).await?;
+        node.commit(changes).await?;
         let unicast = contents.info.delivery == Some(Delivery::Unicast);
         Ok((
             find_or_start(node, admission, &offer, unicast)?,
@@ -81,25 +81,15 @@ fn admit(
         Some(RequestType::GroupIp) => {}
         _ => return Err(Refusal::forbidden("the request is of no known MCData kind")),
     }
-    let offer = contents
-        .body
-        .get::<IpSdp>()
-        .map_err(|error| Refusal::new(488, error.to_string()))?;
-    let offer = offer.ok_or_else(|| Refusal::new(488, "the request has no SDP offer"))?;
+    let offer: IpSdp = first_offer_in(&contents.body)?;
     check_address(node, request.source().ip(), &offer)?;
     check_session_timer(request.headers())?;
     require(
         node.read(|state| state.directory.may(&caller.user, Right::IpConnectivity)),
         Warning::W200,
     )?;
-    if node
-        .config
-        .ip
-        .terms(&caller.user)
-        .1
-        .time_left(node.clock.now())
-        == Some(Duration::ZERO)
-    {
+    let (_, limits) = node.config.ip.terms(&caller.user);
+    if limits.time_left(node.clock.now()) == Some(Duration::ZERO) {
         return Err(Refusal::forbidden(
             "IP connectivity is not allowed at this hour",
         ));

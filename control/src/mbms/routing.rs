@@ -108,13 +108,12 @@ impl Air {
             return "the bearer is not up";
         }
         // A session stays on its bearer down to the last listener, so that it does not flap.
-        if listeners
-            < if forced || mapped.is_some() {
-                1
-            } else {
-                self.config.min_listeners
-            }
-        {
+        let needed = if forced || mapped.is_some() {
+            1
+        } else {
+            self.config.min_listeners
+        };
+        if listeners < needed {
             self.unmap(index, key);
             return "too few listeners";
         }

@@ -4,6 +4,7 @@ use mbcast_signalling::{Body, Format, Part, ResourceList, Warning};
 use mbcast_sip::Response;
 
 use super::link::Link;
+use crate::dialog::{body_in, warning_in};
 use crate::directory::listed;
 use crate::id::Id;
 use crate::node::Node;
@@ -29,7 +30,7 @@ impl Reached {
     }
 
     pub(super) fn in_answer(response: &Response) -> Self {
-        Self::read(body_of(response).part(ResourceList::MIME))
+        Self::read(body_in(response).part(ResourceList::MIME))
     }
 
     pub(super) fn in_session(body: &Body) -> Self {
@@ -63,15 +64,6 @@ impl Reached {
             state.excuse(serial, users.iter().filter(|user| !listed(reached, user)));
         });
     }
-}
-
-pub(super) fn body_of(response: &Response) -> Body {
-    let content_type = response.headers().content_type().unwrap_or_default();
-    Body::parse(content_type, response.body()).unwrap_or_default()
-}
-
-pub(super) fn warning_in(response: &Response) -> Option<Warning> {
-    Warning::new(Warning::code_in(response.headers().get("Warning")?)?)
 }
 
 /// A failure travels back with its warning.

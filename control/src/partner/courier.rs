@@ -14,8 +14,9 @@ use mbcast_sip::{Dialog, Method, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::{Instant, sleep_until};
 
-use super::answer::{Reached, body_of, outcome_of};
+use super::answer::{Reached, outcome_of};
 use super::link::Link;
+use crate::dialog::body_in;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::rules::{Outcome, Serial};
@@ -274,7 +275,7 @@ impl<'a> Errand<'a> {
             }
         }
         let (dialog, response) = answer?;
-        let body = body_of(&response);
+        let body = body_in(&response);
         self.reached = Reached::in_session(&body);
         offer.inspect(|&serial| self.reached.excuse_others(node, serial, partner));
         let sdp = body.get::<MsrpSdp>().ok().flatten();

@@ -21,9 +21,9 @@ use tokio::time::{sleep, timeout};
 use super::Partner;
 use super::answer::refusal_in;
 use crate::Config;
+use crate::dialog::{RINGING, as_focus};
 use crate::node::Node;
 use crate::refusal::Refusal;
-use crate::session::{RINGING, SESSION_SECONDS};
 
 /// Senders who may be waiting for one partner's answer.
 const WAITING: usize = 1024;
@@ -133,13 +133,7 @@ impl Link {
         service: Service,
     ) -> Result<(Request, Flow), Error> {
         let address = self.address.lock().ok_or(Error::Closed)?;
-        let mut request = Request::new(method, &self.partner.identity).with_from(&node.identity);
-        for value in service.accept_contact() {
-            request = request.with_header("Accept-Contact", value);
-        }
-        let request = request
-            .with_header("P-Asserted-Service", service.icsi())
-            .with_header("P-Asserted-Identity", &node.asserted);
+        let request = node.bare_request(method, &self.partner.identity, service);
         Ok((request, Flow::tls(address, &self.partner.name)))
     }
 
@@ -194,11 +188,7 @@ impl Link {
         let inviting = async {
             let (request, flow) = self.request(node, Method::Invite, service)?;
             let (content_type, body) = body.encode();
-            let request = request
-                .with_contact_params(&format!("{};isfocus", service.contact_parameters()))
-                .with_header("Supported", "timer")
-                .with_header("Session-Expires", SESSION_SECONDS)
-                .with_body(&content_type, body);
+            let request = as_focus(request, service).with_body(&content_type, body);
             let patience = RINGING + self.partner.timeout;
             let answer = timeout(patience, self.endpoint.invite(request, &flow)).await;
             answer.unwrap_or(Err(Error::Timeout))

@@ -5,8 +5,9 @@ use mbcast_content_store::FileId;
 use mbcast_signalling::{Body, Info, Part, ResourceList, Service, Warning, mime};
 use mbcast_sip::{Error, Response};
 
-use super::answer::{Reached, body_of, outcome_of, refusal_in, shortfall, warning_in};
+use super::answer::{Reached, outcome_of, refusal_in, shortfall};
 use super::files::share;
+use crate::dialog::{body_in, warning_in};
 use crate::id::Id;
 use crate::node::Node;
 use crate::procedures::Contents;
@@ -160,7 +161,7 @@ pub(crate) async fn resolve_alias(node: &Node, contents: &Contents, refusal: Ref
         Ok(response) => return refusal_in(link, &response),
         Err(silence) => return silence,
     };
-    let info = body_of(&response).get::<Info>().ok().flatten();
+    let info = body_in(&response).get::<Info>().ok().flatten();
     let holder = info.and_then(|info| Id::parse(&info.request_uri?));
     match holder.filter(|user| node.read(|state| state.directory.partner_of(user)) == Some(index)) {
         Some(holder) => {

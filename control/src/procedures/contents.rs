@@ -9,7 +9,7 @@ use crate::cluster;
 use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::Refusal;
-use crate::rules::{Caller, Credentials, Origin};
+use crate::rules::{Caller, Credentials, Origin, has_indicator};
 
 /// Client IDs are URNs of 45 characters; contacts that stand in for them are not much longer.
 const MAX_CLIENT_BYTES: usize = 256;
@@ -179,10 +179,7 @@ impl Contents {
         let info = &self.info;
         let group = info.request_uri.as_deref().and_then(Id::parse);
         self.caller(node).is_ok_and(|caller| {
-            info.emergency
-                .or(info.imminent_peril)
-                .or(info.alert)
-                .is_some()
+            has_indicator(info)
                 || node.read(|state| state.urgency_of(&caller.user, group.as_ref()))
                     != Default::default()
         })

@@ -9,7 +9,7 @@ use super::presence::require_own;
 use super::{Contents, emergency, report, sds};
 use crate::node::Node;
 use crate::refusal::Refusal;
-use crate::rules::{DeviceId, Place, Record, Template};
+use crate::rules::{DeviceId, Place, Record, Template, has_indicator};
 use crate::{cluster, fd};
 
 /// A 2xx, and a MESSAGE that the procedure sends after it.
@@ -93,14 +93,7 @@ async fn classify(node: &Arc<Node>, contents: &Contents) -> Result<Reply, Refusa
             contents.caller(node).and(Err(Warning::W199.into()))
         }
         (_, Some(_)) => Err(unknown()),
-        _ if info
-            .alert
-            .or(info.emergency)
-            .or(info.imminent_peril)
-            .is_some() =>
-        {
-            emergency::serve(node, contents).await
-        }
+        _ if has_indicator(info) => emergency::serve(node, contents).await,
         _ if body.part(mime::MBMS_USAGE).is_some() => report_listening(node, contents),
         _ if body.part(mime::LOCATION).is_some() => report_location(node, contents).await,
         _ => Err(unknown()),

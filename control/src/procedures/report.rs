@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use mbcast_signalling::{Ids, Message, Warning, mime};
+use mbcast_signalling::{FdDisposition, Ids, Message, Warning, mime};
 use mbcast_sip::Response;
 
 use super::{Contents, Reply};
@@ -25,7 +25,10 @@ pub(super) async fn serve(
     message: &Message,
 ) -> Result<Reply, Refusal> {
     let caller = contents.caller(node)?;
-    let completion = matches!(message, Message::FdNotification(report) if Disposition::of_file(report.kind) == Disposition::Completed);
+    let completion = matches!(
+        message,
+        Message::FdNotification(report) if report.kind == FdDisposition::Completed
+    );
     let sender = match contents.listed()?.as_deref() {
         Some([sender]) => Some(Id::parse(sender).ok_or(Warning::W145)?),
         // 12.2.2.1: a completion that the sender did not ask for names nobody.

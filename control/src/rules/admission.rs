@@ -222,18 +222,20 @@ impl State {
 
         let mut downlink = Info::default();
         downlink.called_alias = self.verified_alias(&target, info.called_alias.as_deref());
+        let sender = caller.user.clone();
         Ok(Admission {
-            sender: caller.user.clone(),
-            kind: carrier.kind(),
-            group: None,
             chosen: Some(vec![target]),
-            audience,
-            info: downlink,
             marks,
-            urgency: marks.urgency,
             size_limit: lowest([user.max_request_bytes, service_limit]),
-            queued: false,
             changes,
+            ..Admission::granted(
+                sender,
+                carrier.kind(),
+                None,
+                audience,
+                downlink,
+                marks.urgency,
+            )
         })
     }
 
@@ -308,18 +310,20 @@ impl State {
             self.add_foreign_members(&mut audience, &caller.user, id, chosen.as_deref());
         }
         require(!audience.is_empty(), Warning::W198)?;
+        let (sender, group, downlink) = (caller.user.clone(), Some(id.clone()), Info::default());
         Ok(Admission {
-            sender: caller.user.clone(),
-            kind: carrier.kind(),
-            group: Some(id.clone()),
             chosen,
-            audience,
-            info: Info::default(),
             marks,
-            urgency: marks.urgency,
             size_limit,
-            queued: false,
             changes,
+            ..Admission::granted(
+                sender,
+                carrier.kind(),
+                group,
+                audience,
+                downlink,
+                marks.urgency,
+            )
         })
     }
 

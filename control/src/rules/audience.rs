@@ -112,15 +112,9 @@ impl State {
     /// Whether the group's rules let every kind of message reach `user`, wherever they go.
     pub(crate) fn receives_everything(&self, user: &str, group: &str) -> bool {
         let privilege = self.directory.user(user).map_or(0, |user| user.privilege);
-        let rules = self
-            .directory
-            .groups
-            .get(group)
-            .into_iter()
-            .flat_map(|group| &group.rules);
-        rules
-            .into_iter()
-            .all(|rule| privilege >= rule.min_privilege && !rule.is_local())
+        let group = self.directory.groups.get(group);
+        let mut rules = group.into_iter().flat_map(|group| &group.rules);
+        rules.all(|rule| privilege >= rule.min_privilege && !rule.is_local())
     }
 
     fn unaffiliated<'a>(&'a self, id: &'a Id, group: &'a Group) -> impl Iterator<Item = &'a Id> {

@@ -151,9 +151,11 @@ impl State {
                 self.emit(Event::Moved(device));
             }
             Record::Override(area, set) => {
-                self.overrides.insert(area, set);
-                self.overrides
-                    .retain(|_, set| *set != AreaOverride::default());
+                if set == AreaOverride::default() {
+                    self.overrides.remove(&area);
+                } else {
+                    self.overrides.insert(area, set);
+                }
                 self.emit(Event::Overridden);
             }
             Record::Holders(alias, users) => self.set_holders(alias, users),

@@ -15,10 +15,6 @@ pub(crate) type Serial = u64;
 /// Serials count 1,024 to the millisecond, and so stay exact as JSON numbers.
 const SERIALS_PER_MILLISECOND: u64 = 1024;
 
-pub(super) fn first_serial_at(time: Time) -> Serial {
-    time.0 * SERIALS_PER_MILLISECOND
-}
-
 /// What a communication is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -80,7 +76,7 @@ pub(crate) struct Communication {
 impl Communication {
     /// The lowest serial of a communication accepted at `time` or later.
     pub(crate) fn first_serial_at(time: Time) -> Serial {
-        first_serial_at(time)
+        time.0 * SERIALS_PER_MILLISECOND
     }
 
     pub(crate) fn position(&self, user: &str) -> Option<usize> {

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use mbcast_signalling::{Info, Part, Service, Warning, mime};
 use serde::{Deserialize, Serialize};
 
-use super::{Caller, Change, DeviceId, Effect, Marks, Record, Serial, State, Template, Urgency};
+use super::{
+    Caller, Change, DeviceId, Effect, Marks, Record, Serial, State, Template, Urgency,
+    has_indicator,
+};
 use crate::clock::Time;
 use crate::directory::Right;
 use crate::id::Id;
@@ -165,12 +168,7 @@ impl State {
         }
         info.calling_user = Some(user.to_string());
         info.calling_group = Some(id.to_string());
-        if info
-            .alert
-            .or(info.emergency)
-            .or(info.imminent_peril)
-            .is_some()
-        {
+        if has_indicator(&info) {
             changes.push(
                 self.group_notice(now, user, id, Template::new(info.clone(), []), told)
                     .1,

@@ -43,7 +43,7 @@ pub(crate) struct Entry {
     counts: [usize; 4],
     pub(super) rounds: [Round; 2],
     /// The places of a partner's users whom it did not reach. No aggregate waits for them.
-    pub(super) excused: std::collections::BTreeSet<usize>,
+    pub(super) excused: BTreeSet<usize>,
 }
 
 /// A communication as storage has it.

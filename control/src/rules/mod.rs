@@ -56,8 +56,8 @@ pub(crate) use replica::{Bulletin, DEVICE_HEADER, MAX_NODES, NodeId};
 pub(crate) use reports::Report;
 pub(crate) use shares::{MAX_SHARES, Share, Shares, share_key, share_of};
 pub(crate) use template::Template;
-pub(crate) use urgency::Marks;
 pub use urgency::Urgency;
+pub(crate) use urgency::{Marks, has_indicator};
 
 use crate::Config;
 use crate::clock::Time;
@@ -211,7 +211,7 @@ impl State {
 
     /// A number above all earlier ones, which tells when it was drawn.
     fn next_number(&mut self, now: Time) -> Serial {
-        self.last_serial = (self.last_serial + 1).max(communication::first_serial_at(now));
+        self.last_serial = (self.last_serial + 1).max(Communication::first_serial_at(now));
         self.last_serial
     }
 

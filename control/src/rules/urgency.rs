@@ -60,6 +60,14 @@ impl Marks {
     }
 }
 
+/// Whether a request or a notice has any indicator, true or false.
+pub(crate) fn has_indicator(info: &Info) -> bool {
+    info.emergency
+        .or(info.imminent_peril)
+        .or(info.alert)
+        .is_some()
+}
+
 fn no_emergency() -> Refusal {
     Refusal::from(Warning::W233)
         .with_info(|info| (info.emergency, info.alert) = (Some(false), Some(false)))

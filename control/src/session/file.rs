@@ -90,15 +90,13 @@ impl Session {
 
     pub(super) fn handle_file_step(&mut self, step: Step) {
         match step {
-            Step::Repaired(leg) => self
-                .members
-                .get_mut(&leg)
-                .into_iter()
-                .for_each(|member| member.repairs -= 1),
-            Step::Sent => self
-                .spool
-                .iter_mut()
-                .for_each(|spool| spool.last_heard = Some(Instant::now())),
+            Step::Repaired(leg) if let Some(member) = self.members.get_mut(&leg) => {
+                member.repairs -= 1
+            }
+            Step::Sent if let Some(spool) = &mut self.spool => {
+                spool.last_heard = Some(Instant::now())
+            }
+            _ => {}
         }
     }
 

@@ -1,39 +1,14 @@
 //! Inviting a session's members, and taking their answers (TS 24.282 9.2.4.4.3).
 
-use std::time::Duration;
-
 use futures_util::FutureExt;
 use mbcast_engine::LegId;
-use mbcast_signalling::{Body, Direction, FdDisposition, MsrpSdp, Part, Setup, Warning};
-use mbcast_sip::{Dialog, Headers, Method, Response, Transport};
+use mbcast_signalling::{Direction, FdDisposition, MsrpSdp, Part, Setup, Warning};
+use mbcast_sip::{Dialog, Response, Transport};
 
-use super::SESSION_SECONDS;
-use super::priority::prioritise;
 use super::run::{Input, Session};
+use crate::dialog::{Invitation, body_in, keep_refreshing, leaves_refreshing, warning_in};
 use crate::refusal::Refusal;
 use crate::rules::{Carrier, DeviceId, Target, Template};
-
-/// How long an invitation may ring. TDU2 gives a user 60 s to decide.
-pub(crate) const RINGING: Duration = Duration::from_secs(64);
-
-/// Whether the answer to our INVITE makes us the one who refreshes the session.
-pub(crate) fn leaves_refreshing(answer: &Headers) -> bool {
-    let timer = answer.get("Session-Expires");
-    timer.is_some_and(|value| value.contains("uac"))
-}
-
-/// RFC 4028 7.4. A refresh that fails ends the dialog.
-pub(crate) async fn keep_refreshing(dialog: Dialog, seconds: u32) {
-    loop {
-        tokio::time::sleep(Duration::from_secs(seconds.into()) / 2).await;
-        let update = (dialog.request(Method::Update))
-            .with_header("Supported", "timer")
-            .with_header("Session-Expires", format!("{seconds};refresher=uac"));
-        if dialog.send(update).await.is_err() {
-            return;
-        }
-    }
-}
 
 impl Session {
     /// What makes the SDP offer for a leg, from its path.
@@ -108,40 +83,20 @@ impl Session {
         let parts = std::iter::once(Part::of(&member.sdp)).chain(self.parts.iter().cloned());
         let template = Template::new(self.info.clone(), parts);
         let inviter = self.node.read(|state| {
-            Some(
-                state
-                    .registry
-                    .get(self.initiator.device)?
-                    .binding
-                    .identity
-                    .clone(),
-            )
+            let device = state.registry.get(self.initiator.device)?;
+            Some(device.binding.identity.clone())
         });
-        let request = (self.node.request(
-            Method::Invite,
-            &target,
-            self.carrier.kind().service(),
-            &template,
-        ))
-        .with_contact_user(&self.id)
-        .with_contact_params(&self.contact_parameters())
-        .with_header(
-            "Referred-By",
-            format_args!("<{}>", inviter.as_ref().unwrap_or(&self.initiator.user)),
-        )
-        .with_header("Supported", "timer")
-        .with_header("Session-Expires", SESSION_SECONDS);
-        let inviting = self.node.endpoint.invite(
-            prioritise(&self.node, request, self.urgency, false),
-            &target.flow,
+        let invitation = Invitation {
+            service: self.carrier.kind().service(),
+            session: &self.id,
+            inviter: inviter.as_ref().unwrap_or(&self.initiator.user),
+            urgency: self.urgency,
+        };
+        let answer = invitation.send(&self.node, &target, &template);
+        self.wait_for(
+            leg,
+            answer.map(move |answer| Some(Input::Answered(leg, answer))),
         );
-        self.wait_for(leg, async move {
-            let answer = tokio::time::timeout(RINGING, inviting).await;
-            Some(Input::Answered(
-                leg,
-                answer.unwrap_or(Err(mbcast_sip::Error::Timeout)),
-            ))
-        });
     }
 
     pub(super) fn handle_answer(
@@ -157,11 +112,7 @@ impl Session {
             Err(error) => return self.handle_refusal(leg, &error),
         };
         self.take_dialog(leg, dialog, &response);
-        let body = Body::parse(
-            response.headers().content_type().unwrap_or_default(),
-            response.body(),
-        );
-        let sdp = body.and_then(|body| body.get::<MsrpSdp>()).ok().flatten();
+        let sdp = body_in(&response).get::<MsrpSdp>().ok().flatten();
         // RFC 4975 5.4: unless the answer says otherwise, it is the offerer who connects.
         if !sdp.is_some_and(|sdp| sdp.setup == Some(Setup::Active) || self.dial(leg, &sdp.path)) {
             self.node.metrics.fault("unusable_answer");
@@ -180,22 +131,18 @@ impl Session {
         };
         member.dialog = Some(dialog.clone());
         let headers = response.headers();
-        if let Some(seconds) = member
+        if let Some(interval) = member
             .refresh(headers)
             .filter(|_| leaves_refreshing(headers))
         {
             member.lapses = None;
-            self.wait_for(leg, keep_refreshing(dialog, seconds).map(|()| None));
+            self.wait_for(leg, keep_refreshing(dialog, interval).map(|()| None));
         }
     }
 
     fn handle_refusal(&mut self, leg: LegId, error: &mbcast_sip::Error) {
         let warning = match error {
-            mbcast_sip::Error::Rejected(response) => response
-                .headers()
-                .get("Warning")
-                .and_then(Warning::code_in)
-                .and_then(Warning::new),
+            mbcast_sip::Error::Rejected(response) => warning_in(response),
             _ => None,
         };
         let Some(member) = self.remove_member(leg, None) else {

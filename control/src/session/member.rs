@@ -11,15 +11,12 @@ use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::run::{Input, Session};
+use crate::dialog::{acceptance, answer_as_focus, check_session_timer, session_interval};
 use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::rules::{Carrier, DeviceId};
 use crate::unicast::{Claim, Traffic};
-
-/// RFC 4028 recommends this interval, and sets this least one.
-pub(crate) const SESSION_SECONDS: u32 = 1800;
-pub(crate) const MIN_SESSION_SECONDS: u32 = 90;
 
 pub(super) struct Member {
     pub(super) device: DeviceId,
@@ -75,26 +72,6 @@ pub(super) fn check_offer(node: &Node, request: &Incoming, offer: &MsrpSdp) -> R
     check_session_timer(request.headers())
 }
 
-/// RFC 4028 9.
-pub(crate) fn check_session_timer(headers: &Headers) -> Result<(), Refusal> {
-    match session_seconds(headers) {
-        Some(seconds) if seconds < MIN_SESSION_SECONDS => {
-            Err(Refusal::new(422, "").with_header("Min-SE", MIN_SESSION_SECONDS))
-        }
-        _ => Ok(()),
-    }
-}
-
-pub(crate) fn session_seconds(headers: &Headers) -> Option<u32> {
-    headers
-        .get("Session-Expires")?
-        .split(';')
-        .next()?
-        .trim()
-        .parse()
-        .ok()
-}
-
 impl Member {
     /// Whether it is a partner's server.
     pub(super) fn is_trunk(&self) -> bool {
@@ -102,19 +79,15 @@ impl Member {
     }
 
     /// Starts the session timer anew if the member's request or answer asks for one (RFC 4028).
-    pub(super) fn refresh(&mut self, headers: &Headers) -> Option<u32> {
-        let seconds = session_seconds(headers).map(|seconds| seconds.max(MIN_SESSION_SECONDS));
-        self.lapses = seconds.map(|seconds| Instant::now() + Duration::from_secs(seconds.into()));
-        seconds
+    pub(super) fn refresh(&mut self, headers: &Headers) -> Option<Duration> {
+        let interval = session_interval(headers);
+        self.lapses = interval.map(|interval| Instant::now() + interval);
+        interval
     }
 
     /// The 200 to a member's INVITE or UPDATE. It is the member who refreshes.
     pub(super) fn acceptance(&mut self, request: &Request, with_sdp: bool) -> Response {
-        let mut response = Response::new(200);
-        if let Some(seconds) = self.refresh(request.headers()) {
-            response = (response.with_header("Require", "timer"))
-                .with_header("Session-Expires", format_args!("{seconds};refresher=uac"));
-        }
+        let response = acceptance(self.refresh(request.headers()));
         if with_sdp {
             response.with_body(MsrpSdp::MIME, self.sdp.encode())
         } else {
@@ -237,15 +210,12 @@ impl Session {
 
     /// `deferred` tells the caller that nobody takes its data just now.
     pub(super) fn accept_caller(&mut self, leg: LegId, request: Incoming, deferred: bool) {
-        let (contact, host) = (self.contact_parameters(), self.node.identity.host());
+        let (service, host) = (self.carrier.kind().service(), self.node.identity.host());
         let Some(member) = self.members.get_mut(&leg) else {
             return;
         };
-        let mut response = (member
-            .acceptance(&request, true)
-            .with_contact_user(&self.id)
-            .with_contact_params(&contact))
-        .with_header("P-Asserted-Identity", &self.node.asserted);
+        let response = member.acceptance(&request, true);
+        let mut response = answer_as_focus(&self.node, response, service, &self.id);
         for warning in self
             .marks
             .altered
@@ -269,13 +239,6 @@ impl Session {
         self.tell_altered(leg, self.marks);
         self.await_request(leg);
         self.start_time_limit();
-    }
-
-    pub(super) fn contact_parameters(&self) -> String {
-        format!(
-            "{};isfocus",
-            self.carrier.kind().service().contact_parameters()
-        )
     }
 
     pub(super) fn await_request(&self, leg: LegId) {

@@ -19,17 +19,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+pub(crate) use flight::slow_transfer;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc};
 
-pub(crate) use flight::slow_transfer;
-pub(crate) use invitation::{RINGING, keep_refreshing, leaves_refreshing};
-pub(crate) use member::{
-    MIN_SESSION_SECONDS, SESSION_SECONDS, check_session_timer, session_seconds,
-};
 pub(crate) use open::invite;
-pub(crate) use priority::{check_resource_priority, prioritise};
 use run::Input;
 
 use crate::id::Id;

@@ -12,11 +12,12 @@ use mbcast_signalling::{
 use mbcast_sip::{Incoming, Response};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use super::SessionStatus;
 use super::keys::Keys;
 use super::run::{Input, Session};
 use super::sds::Messages;
 use super::spool::Spool;
-use super::{SessionStatus, priority};
+use crate::dialog::{check_resource_priority, first_offer_in};
 use crate::mbms::{Ciphered, Source};
 use crate::node::Node;
 use crate::procedures::Contents;
@@ -42,7 +43,7 @@ pub(crate) async fn invite(node: &Arc<Node>, request: Incoming, contents: Conten
             crate::gate::take_session(node, &admitted.caller.user, admitted.admission.urgency)?;
         let room = find_room(node, &request, &admitted).await?;
         let changes = std::mem::take(&mut admitted.admission.changes);
-        node.change(|_, _| Ok::<_, Refusal>((changes, ()))).await?;
+        node.commit(changes).await?;
         Ok((build(node, &contents, admitted, room).await?, share))
     };
     match prepared.await {
@@ -69,11 +70,7 @@ fn admit(node: &Node, request: &Incoming, contents: &Contents) -> Result<Admitte
     };
     contents.require_service(carrier.kind().service())?;
     let caller = contents.caller(node)?;
-    let offer = contents
-        .body
-        .get::<MsrpSdp>()
-        .map_err(|error| Refusal::new(488, error.to_string()))?;
-    let offer = offer.ok_or_else(|| Refusal::new(488, "the request has no SDP offer"))?;
+    let offer: MsrpSdp = first_offer_in(&contents.body)?;
     super::member::check_offer(node, request, &offer)?;
     let listed = contents.listed()?;
     let is_file = carrier == Carrier::MediaFile;
@@ -109,7 +106,7 @@ fn admit(node: &Node, request: &Incoming, contents: &Contents) -> Result<Admitte
         location: contents.body.part(mime::LOCATION),
     };
     let admission = node.update(|state, now| state.admit(now, proposal))?;
-    priority::check_resource_priority(node, request, admission.urgency)?;
+    check_resource_priority(node, request, admission.urgency)?;
     Ok(Admitted {
         caller,
         carrier,

@@ -2,13 +2,13 @@
 
 use mbcast_engine::{LegId, Priority};
 use mbcast_signalling::{Body, Info, MsrpSdp, Part, Warning, mime};
-use mbcast_sip::{Incoming, Method, Request, Response};
+use mbcast_sip::{Incoming, Method, Response};
 
 use super::run::Session;
-use crate::node::Node;
+use crate::dialog::{check_resource_priority, offer_in, prioritise};
 use crate::procedures::body_of;
 use crate::refusal::Refusal;
-use crate::rules::{Caller, Carrier, Change, Marks, Template, Urgency};
+use crate::rules::{Caller, Carrier, Change, Marks, Template, Urgency, has_indicator};
 
 impl From<Urgency> for Priority {
     fn from(urgency: Urgency) -> Self {
@@ -18,51 +18,6 @@ impl From<Urgency> for Priority {
             Urgency::Emergency => Self::Emergency,
         }
     }
-}
-
-/// A raised `Resource-Priority` needs the indicator or the state that goes with it.
-pub(crate) fn check_resource_priority(
-    node: &Node,
-    request: &Request,
-    granted: Urgency,
-) -> Result<(), Refusal> {
-    let values = &node.config.resource_priority;
-    let names = |value: &str| {
-        request
-            .headers()
-            .list("Resource-Priority")
-            .any(|named| named.eq_ignore_ascii_case(value))
-    };
-    let raised = [
-        (&values.emergency, Urgency::Emergency),
-        (&values.imminent_peril, Urgency::ImminentPeril),
-    ];
-    if raised
-        .into_iter()
-        .any(|(value, urgency)| urgency > granted && names(value))
-    {
-        return Err(Refusal::forbidden(
-            "that resource priority needs an emergency or imminent peril",
-        ));
-    }
-    Ok(())
-}
-
-/// Adds `Resource-Priority`. The normal value is only sent to say that a raised one is over.
-pub(crate) fn prioritise(
-    node: &Node,
-    request: Request,
-    urgency: Urgency,
-    changed: bool,
-) -> Request {
-    let values = &node.config.resource_priority;
-    let value = match urgency {
-        Urgency::Emergency => &values.emergency,
-        Urgency::ImminentPeril => &values.imminent_peril,
-        Urgency::Normal if changed => &values.normal,
-        Urgency::Normal => return request,
-    };
-    request.with_header("Resource-Priority", value)
 }
 
 /// Sets the indicators that tell of a change of priority.
@@ -136,16 +91,14 @@ impl Session {
     ) -> Result<Response, Refusal> {
         let gone = || Refusal::new(481, "");
         let body = body_of(request)?;
-        let offer = body
-            .get::<MsrpSdp>()
-            .map_err(|error| Refusal::new(488, error.to_string()))?;
+        let offer = offer_in::<MsrpSdp>(&body)?;
         let asked: Info = body.get()?.unwrap_or_default();
         let mut marks = Marks::default();
-        let indicated = asked.emergency.or(asked.imminent_peril).or(asked.alert);
+        let indicated = has_indicator(&asked);
         let member = self.members.get(&leg).ok_or_else(gone)?;
-        if indicated.is_some() && member.is_trunk() {
+        if indicated && member.is_trunk() {
             self.follow_partner(leg, &asked);
-        } else if indicated.is_some() {
+        } else if indicated {
             let caller = Caller {
                 user: member.user.clone(),
                 device: member.device,

@@ -51,6 +51,15 @@ fn peek(content_type: &str, start: &[u8]) -> Option<(String, u64)> {
     (signalling.is(mime::SIGNALLING) && payload.is(mime::PAYLOAD)).then_some((sds.sender?, size))
 }
 
+/// Answers the SEND of what had to be stored.
+fn settle(receipt: Option<Receipt>, stored: bool) {
+    match receipt {
+        Some(receipt) if stored => receipt.accept(),
+        Some(receipt) => receipt.refuse(403),
+        None => {}
+    }
+}
+
 impl Messages {
     pub(super) fn new(size_limit: u64) -> Self {
         Self {
@@ -100,9 +109,9 @@ impl Session {
                 let mut receipt = Some(receipt);
                 if let Err(refusal) = self.take_message(leg, chunk, forwarded, &mut receipt) {
                     self.node.metrics.refused(&refusal);
-                    receipt.into_iter().for_each(|receipt| {
-                        receipt.refuse(if refusal.status == 400 { 400 } else { 403 })
-                    });
+                    if let Some(receipt) = receipt {
+                        receipt.refuse(if refusal.status == 400 { 400 } else { 403 });
+                    }
                 }
             }
             EventKind::Delivered { message_id } => {
@@ -250,13 +259,7 @@ impl Session {
                 Some(communication) => deposit(&node, communication, &deposits, None).await.is_ok(),
                 None => false,
             };
-            receipt.into_iter().for_each(|receipt| {
-                if deposited {
-                    receipt.accept()
-                } else {
-                    receipt.refuse(403)
-                }
-            });
+            settle(receipt, deposited);
             Some(Input::Sds(Step::Stored(
                 name,
                 communication.map(|communication| communication.serial),
@@ -271,13 +274,7 @@ impl Session {
             let recorded = recorded
                 .inspect_err(|refusal| node.metrics.refused(refusal))
                 .is_ok();
-            receipt.into_iter().for_each(|receipt| {
-                if recorded {
-                    receipt.accept()
-                } else {
-                    receipt.refuse(403)
-                }
-            });
+            settle(receipt, recorded);
         });
     }
 }

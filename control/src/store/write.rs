@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::{Details, Store};
 use crate::clock::Time;
-use crate::rules::{Change, Communication, Progress, Record, Serial};
+use crate::rules::{Change, Communication, Progress, Record, Report, Serial};
 
 /// Communications removed in one transaction, so that requests do not wait long behind it.
 const PURGE_BATCH: u64 = 500;
@@ -17,27 +17,34 @@ pub(crate) fn statements(changes: &[Change]) -> Vec<Statement> {
             Change::Record(record) => statements.push(put_record(record)),
             Change::Accepted { communication, .. } => {
                 statements.push(insert(communication));
-                statements.extend(communication.file.as_ref().map(|file| {
-                    Statement::new("INSERT INTO control_offers VALUES ($1, $2, $3)").bind(communication.serial).bind(file).bind(communication.expires.0)
-                }));
-                statements.push(put_pending(communication.serial, communication.first_pending()));
+                statements.extend(
+                    communication
+                        .file
+                        .as_ref()
+                        .map(|file| open_offer(communication, file)),
+                );
+                statements.push(put_pending(
+                    communication.serial,
+                    communication.first_pending(),
+                ));
             }
             Change::Repeated(communication) => {
-                statements.push(put_pending(communication.serial, communication.first_pending()));
+                statements.push(put_pending(
+                    communication.serial,
+                    communication.first_pending(),
+                ));
             }
-            Change::Withdrawn(serial) => statements.push(progress_statement(Progress::Pending(*serial, None))),
-            Change::Undelivered { serial, pending, .. } => statements.push(put_pending(*serial, pending.clone())),
-            Change::Reported(report) => statements.push(
-                Statement::new("INSERT INTO control_reports VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING")
-                    .bind(report.serial)
-                    .bind(&*report.user)
-                    .bind(report.disposition as u8)
-                    .bind(report.number)
-                    .bind(report.time.0)
-                    .bind(report.round as u64)
-                    .bind(report.part.clone()),
-            ),
-            Change::Closed(serial) => statements.push(Statement::new("DELETE FROM control_offers WHERE serial = $1").bind(*serial).must_change()),
+            Change::Withdrawn(serial) => {
+                statements.push(progress_statement(Progress::Pending(*serial, None)))
+            }
+            Change::Undelivered {
+                serial, pending, ..
+            } => statements.push(put_pending(*serial, pending.clone())),
+            Change::Reported(report) => statements.push(put_report(report)),
+            Change::Closed(serial) => {
+                let delete = Statement::new("DELETE FROM control_offers WHERE serial = $1");
+                statements.push(delete.bind(*serial).must_change());
+            }
             Change::Published(..) => {}
         }
     }
@@ -78,6 +85,26 @@ fn put_record(record: &Record) -> Statement {
     .bind(kind)
     .bind(name)
     .bind(json(record))
+}
+
+fn open_offer(offer: &Communication, file: &str) -> Statement {
+    Statement::new("INSERT INTO control_offers VALUES ($1, $2, $3)")
+        .bind(offer.serial)
+        .bind(file)
+        .bind(offer.expires.0)
+}
+
+fn put_report(report: &Report) -> Statement {
+    Statement::new(
+        "INSERT INTO control_reports VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING",
+    )
+    .bind(report.serial)
+    .bind(&*report.user)
+    .bind(report.disposition as u8)
+    .bind(report.number)
+    .bind(report.time.0)
+    .bind(report.round as u64)
+    .bind(report.part.clone())
 }
 
 fn put_pending(serial: Serial, recipients: Vec<u8>) -> Statement {

@@ -97,12 +97,7 @@ impl Claim {
 
 /// TS 29.214 A.13.2: the level is that of the `Resource-Priority` value.
 fn level(config: &Config, urgency: Urgency) -> Option<Priority> {
-    let values = &config.resource_priority;
-    let value = match urgency {
-        Urgency::Normal => &values.normal,
-        Urgency::ImminentPeril => &values.imminent_peril,
-        Urgency::Emergency => &values.emergency,
-    };
+    let value = config.resource_priority.of(urgency);
     Priority::new(value.rsplit_once('.')?.1.parse().ok()?)
 }
 

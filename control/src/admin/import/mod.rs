@@ -244,22 +244,14 @@ fn read_item(columns: &[String], row: &Row, usual: Kind) -> Result<Item, Problem
                 index + 1
             ))
         })?;
-        patch.insert(
-            name.clone(),
-            read_cell(cell, text).ok_or_else(|| {
-                FieldError::new(
-                    name,
-                    format!(
-                        "{text:?} is not {}",
-                        if matches!(cell, Cell::Flag) {
-                            "yes or no"
-                        } else {
-                            "a whole number"
-                        }
-                    ),
-                )
-            })?,
-        );
+        let value = read_cell(cell, text).ok_or_else(|| {
+            let wanted = match cell {
+                Cell::Flag => "yes or no",
+                _ => "a whole number",
+            };
+            FieldError::new(name, format!("{text:?} is not {wanted}"))
+        })?;
+        patch.insert(name.clone(), value);
     }
     let kind = patch.remove("type").map(serde_json::from_value).transpose();
     let kind = kind
