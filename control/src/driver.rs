@@ -170,7 +170,7 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, relayed: &mut Batches<'_>, e
         Effect::Forward(communication, partner) => {
             crate::partner::forward_again(node, communication, partner)
         }
-        Effect::Recall { serials, user } => node.spawn({
+        Effect::Recall(serials) => node.spawn({
             let node = node.clone();
             async move {
                 let found = node
@@ -178,7 +178,7 @@ fn carry_out(node: &Arc<Node>, outcomes: &Outcomes, relayed: &mut Batches<'_>, e
                     .load_all(&serials)
                     .await
                     .inspect_err(|_| node.metrics.fault("storage"));
-                node.update(|state, now| state.handle_recalled(now, &user, &serials, found.ok()));
+                node.update(|state, now| state.handle_recalled(now, &serials, found.ok()));
             }
         }),
         Effect::Resume(serial) => node.spawn({

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::ledger::Stage;
-use super::{Communication, Effect, Outcome, Serial, State, Timer};
+use super::{Communication, Outcome, Serial, State, Timer};
 use crate::clock::Time;
 use crate::id::Id;
 
 /// Unanswered messages to one user. It keeps a stalled device from holding the server's memory.
-const WINDOW: usize = 32;
+pub(super) const WINDOW: usize = 32;
 /// A full window that has not moved for this long is a stalled device, not congestion.
 const STALL: Duration = Duration::from_secs(2);
 /// The pause after our own transport had no room.
@@ -27,7 +27,8 @@ pub(super) struct Mailbox {
     resting: BTreeSet<Serial>,
     resend_at: Option<Time>,
     stalled: bool,
-    pub(super) recalling: bool,
+    /// How many of those that are due are being read back from storage.
+    pub(super) recalling: usize,
 }
 
 impl Mailbox {
@@ -185,16 +186,10 @@ impl State {
     pub(super) fn catch_up(&mut self, now: Time, user: &Id) {
         while let Some(mailbox) = self.mailboxes.get_mut(user)
             && mailbox.unanswered < WINDOW
-            && !mailbox.recalling
             && let Some(&serial) = mailbox.due.first()
         {
             let Some(entry) = self.ledger.get(serial) else {
-                mailbox.recalling = true;
-                let serials = mailbox.due.iter().copied().take(WINDOW).collect();
-                return self.effects.push(Effect::Recall {
-                    serials,
-                    user: user.clone(),
-                });
+                return self.recall(user);
             };
             mailbox.due.pop_first();
             self.load.active -= 1;
@@ -233,7 +228,7 @@ impl State {
     pub(crate) fn forget_before(&mut self, oldest: Serial) {
         self.mailboxes.retain(|_, mailbox| {
             mailbox.resting = mailbox.resting.split_off(&oldest);
-            mailbox.unanswered + mailbox.due.len() + mailbox.resting.len() > 0 || mailbox.recalling
+            mailbox.unanswered + mailbox.due.len() + mailbox.resting.len() + mailbox.recalling > 0
         });
     }
 

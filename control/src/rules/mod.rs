@@ -86,10 +86,7 @@ pub(crate) enum Effect {
     /// Send a communication to a partner system. The outcome goes to [`State::crossed`].
     Forward(Arc<Communication>, usize),
     /// Read communications back from storage and pass them to [`State::handle_recalled`].
-    Recall {
-        serials: Vec<Serial>,
-        user: Id,
-    },
+    Recall(Vec<Serial>),
     /// Read a communication back from storage and pass it to [`State::resume_now`].
     Resume(Serial),
     /// The device's registration has run out: decide [`State::expire`].
@@ -152,6 +149,8 @@ pub(crate) struct State {
     /// Outstanding alerts, by group and then by user.
     alerts: HashMap<Id, BTreeMap<Id, emergency::Alert>>,
     mailboxes: HashMap<Id, mailbox::Mailbox>,
+    /// The communications that are being read back, and the users who wait for each.
+    recalls: HashMap<Serial, Vec<Id>>,
     load: congestion::Load,
     timers: BTreeSet<(Time, Timer)>,
     effects: Vec<Effect>,
@@ -192,6 +191,7 @@ impl State {
             urgencies: HashMap::new(),
             alerts: HashMap::new(),
             mailboxes: HashMap::new(),
+            recalls: HashMap::new(),
             load: Default::default(),
             timers: BTreeSet::new(),
             effects: Vec::new(),

@@ -1,33 +1,64 @@
 //! Communications that come back from storage: after a start, or when their turn has come.
 
 use super::ledger::{Entry, Stage};
-use super::{Outcome, Serial, State, Stored};
+use super::mailbox::WINDOW;
+use super::{Effect, Outcome, Serial, State, Stored};
 use crate::clock::Time;
 use crate::id::Id;
 
 impl State {
+    /// Has the next communications that are due to `user` read back, unless some are being read.
+    ///
+    /// The members of a group fall behind together, so each is read once for all who wait for it.
+    pub(super) fn recall(&mut self, user: &Id) {
+        let Some(mailbox) = self
+            .mailboxes
+            .get_mut(user)
+            .filter(|mailbox| mailbox.recalling == 0)
+        else {
+            return;
+        };
+        let mut serials = Vec::new();
+        for &serial in mailbox.due.iter().take(WINDOW) {
+            if self.ledger.get(serial).is_none() {
+                let waiting = self.recalls.entry(serial).or_default();
+                serials.extend(waiting.is_empty().then_some(serial));
+                waiting.push(user.clone());
+                mailbox.recalling += 1;
+            }
+        }
+        if !serials.is_empty() {
+            self.effects.push(Effect::Recall(serials));
+        }
+    }
+
     /// Takes the answer to [`Effect::Recall`]: what was found, or `None` if storage failed.
     pub(crate) fn handle_recalled(
         &mut self,
         now: Time,
-        user: &Id,
         serials: &[Serial],
         found: Option<Vec<Stored>>,
     ) {
-        self.mailbox(user).recalling = false;
-        let Some(found) = found else {
-            self.rest_all(user);
-            return serials
-                .iter()
-                .for_each(|&serial| self.retry(now, serial, user, Outcome::Busy));
-        };
-        found.into_iter().for_each(|stored| self.restore(stored));
-        for serial in serials {
-            if self.ledger.get(*serial).is_none() {
-                self.load.active -= usize::from(self.mailbox(user).due.remove(serial));
+        let failed = found.is_none();
+        for stored in found.unwrap_or_default() {
+            self.restore(stored);
+        }
+        for &serial in serials {
+            let gone = self.ledger.get(serial).is_none();
+            for user in self.recalls.remove(&serial).unwrap_or_default() {
+                let mailbox = self.mailbox(&user);
+                mailbox.recalling -= 1;
+                if failed {
+                    self.rest_all(&user);
+                    self.retry(now, serial, &user, Outcome::Busy);
+                    continue;
+                }
+                if gone && mailbox.due.remove(&serial) {
+                    self.load.active -= 1;
+                }
+                self.catch_up(now, &user);
             }
         }
-        self.catch_up(now, user);
         self.drain_queue(now);
     }
 

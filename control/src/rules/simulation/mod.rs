@@ -3,6 +3,7 @@
 //! The world keeps its own account of who was entitled to each message and of what each reported,
 //! and the server's behaviour is held against that.
 
+mod backlog;
 mod server;
 mod world;
 

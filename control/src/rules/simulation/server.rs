@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_signalling::{
-    Format, Ids, Info, Message, Notification, Part, PayloadType, RequestType, SdsDisposition,
-    SdsSignalling,
+    Format, Ids, Info, Message, Notification, Part, PayloadType, RequestType, SdsDisposition, SdsSignalling,
 };
 use mbcast_sip::Flow;
 use mbcast_storage::Database;
@@ -21,6 +20,8 @@ use crate::store::{self, Search, Store};
 pub(super) struct Server {
     pub(super) state: State,
     pub(super) store: Store,
+    /// How many communications have been read back.
+    pub(super) recalled: usize,
     _folder: tempfile::TempDir,
 }
 
@@ -51,6 +52,7 @@ impl Server {
         Self {
             state: State::new(Arc::new(config), false, Default::default(), now, Vec::new()),
             store,
+            recalled: 0,
             _folder: folder,
         }
     }
@@ -105,9 +107,10 @@ impl Server {
                         template.clone(),
                         *ticket,
                     )),
-                    Effect::Recall { serials, user } => {
+                    Effect::Recall(serials) => {
+                        self.recalled += serials.len();
                         let found = self.store.load_all(serials).await.unwrap();
-                        self.state.handle_recalled(now, user, serials, Some(found));
+                        self.state.handle_recalled(now, serials, Some(found));
                     }
                     Effect::Resume(serial) => self
                         .state
