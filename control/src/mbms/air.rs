@@ -1,6 +1,6 @@
 //! The zones, and which devices are in each and hear its bearers.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use mbcast_engine::{BearerConfig, Destination, Engine};
@@ -9,7 +9,7 @@ use mbcast_signalling::{Ecgi, MbmsUsage};
 
 use super::held::Held;
 use super::session::Session;
-use super::zone::{Up, Zone, cancellation};
+use super::zone::{Up, Zone, cancellation, zone_named_in};
 use super::{BearerStatus, MbmsConfig};
 use crate::clock::Time;
 use crate::id::Id;
@@ -31,6 +31,12 @@ pub(super) struct Air {
     pub(super) by_area: HashMap<u16, ZoneKey>,
     /// The devices that take announcements, with the service area that each has reported.
     places: HashMap<DeviceId, Option<u16>>,
+    /// The same devices, by the area that each is taken to be in.
+    residents: HashMap<u16, HashSet<DeviceId>>,
+    /// The zones that have a bearer with a raised priority.
+    pub(super) raised: BTreeSet<ZoneKey>,
+    /// When idle bearers are next looked for.
+    pub(super) next_sweep: Time,
     /// Oldest first.
     pub(super) sessions: Vec<Session>,
     /// The areas where the operator has made the choice.
@@ -62,6 +68,9 @@ impl Air {
             zones,
             by_area,
             places,
+            residents: HashMap::new(),
+            raised: BTreeSet::new(),
+            next_sweep: now,
             sessions,
             modes,
             next_subchannel: 0,
@@ -99,9 +108,12 @@ impl Air {
         };
         let slot = zone.slots.remove(index);
         self.give_back(slot.name);
-        if index == 0 {
-            self.zones.remove(&key);
-            self.by_area.retain(|_, zone| *zone != key);
+        if index == 0
+            && let Some(zone) = self.zones.remove(&key)
+        {
+            for area in &zone.areas {
+                self.by_area.remove(area);
+            }
         }
     }
 
@@ -110,10 +122,11 @@ impl Air {
         if self.gcs.is_none() {
             return;
         }
-        let position = |(key, zone): (&ZoneKey, &Zone)| {
-            Some((*key, zone.slots.iter().position(|slot| slot.name == name)?))
+        let position = |key| {
+            let mut slots = self.zones.get(&key)?.slots.iter();
+            Some((key, slots.position(|slot| slot.name == name)?))
         };
-        let Some((key, index)) = self.zones.iter().find_map(position) else {
+        let Some((key, index)) = zone_named_in(name).and_then(position) else {
             return;
         };
         self.note_held(key, index, &state);
@@ -173,10 +186,15 @@ impl Air {
     }
 
     pub(super) fn devices_in(&self, key: ZoneKey) -> Vec<DeviceId> {
-        self.places
-            .keys()
+        let areas = self
+            .zones
+            .get(&key)
+            .into_iter()
+            .flat_map(|zone| &zone.areas);
+        areas
+            .filter_map(|area| self.residents.get(area))
+            .flatten()
             .copied()
-            .filter(|&device| self.zone_of(device) == Some(key))
             .collect()
     }
 
@@ -184,11 +202,34 @@ impl Air {
         *self.places.get(&device)?
     }
 
-    pub(super) fn zone_of(&self, device: DeviceId) -> Option<ZoneKey> {
+    /// The area that a device has reported, or else the usual one.
+    fn residence(&self, device: DeviceId) -> Option<u16> {
         let usual = self.config.bearer.then_some(self.config.service_areas[0]);
-        self.by_area
-            .get(&self.places.get(&device)?.or(usual)?)
-            .copied()
+        self.places.get(&device)?.or(usual)
+    }
+
+    pub(super) fn zone_of(&self, device: DeviceId) -> Option<ZoneKey> {
+        self.by_area.get(&self.residence(device)?).copied()
+    }
+
+    fn move_in(&mut self, device: DeviceId, area: Option<u16>) {
+        self.move_out(device);
+        self.places.insert(device, area);
+        if let Some(area) = self.residence(device) {
+            self.residents.entry(area).or_default().insert(device);
+        }
+    }
+
+    fn move_out(&mut self, device: DeviceId) {
+        if let Some(area) = self.residence(device)
+            && let Some(residents) = self.residents.get_mut(&area)
+        {
+            residents.remove(&device);
+            if residents.is_empty() {
+                self.residents.remove(&area);
+            }
+        }
+        self.places.remove(&device);
     }
 
     /// Puts a device where it says it is, and tells it of the bearers there.
@@ -199,7 +240,7 @@ impl Air {
                 .or_else(|| self.cells.get(place.cell.as_ref()?).copied())
         });
         let before = self.zone_of(device);
-        self.places.insert(device, area);
+        self.move_in(device, area);
         let after = self.zone_of(device);
         self.recount(device);
         if before == after {
@@ -235,7 +276,7 @@ impl Air {
                 .filter_map(|slot| slot.up.as_mut())
                 .for_each(|up| _ = up.listeners.remove(&device));
         }
-        self.places.remove(&device);
+        self.move_out(device);
         self.deafen(device, |_| true);
         self.recount(device);
     }

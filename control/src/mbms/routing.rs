@@ -1,5 +1,7 @@
 //! Which sessions go onto which bearers, and which bearers are needed (TS 23.282 7.3.3, 7.3.6).
 
+use std::time::Duration;
+
 use mbcast_signalling::Subchannel;
 
 use super::air::{Air, ZoneKey};
@@ -11,6 +13,8 @@ use crate::rules::Urgency;
 
 /// Data subchannels take this many addresses in turn, so that none is reused while a client still listens.
 const SUBCHANNELS: u32 = 65_000;
+/// Looking for idle bearers visits every zone, so it is not done for each change.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 impl Air {
     /// Takes off a bearer all that it carries. The first bearer of a zone takes the others' with it.
@@ -51,7 +55,10 @@ impl Air {
                 .retain(|_, presence| presence.devices > 0 || presence.route.is_some());
         }
         self.follow_urgency();
-        self.release_idle(now);
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            self.release_idle(now);
+        }
     }
 
     /// Maps or unmaps a session in one area, and says why it is as it is.
@@ -135,7 +142,7 @@ impl Air {
         }
         match self.find_room(index, key, now) {
             Ok(slot) => self
-                .map(index, key, slot)
+                .map(index, key, slot, now)
                 .map_or("the engine refused the bearer", |()| chosen),
             Err(reason) => reason,
         }
@@ -177,7 +184,7 @@ impl Air {
         }
     }
 
-    fn map(&mut self, index: usize, key: ZoneKey, slot: usize) -> Option<()> {
+    fn map(&mut self, index: usize, key: ZoneKey, slot: usize, now: Time) -> Option<()> {
         let (zone, session) = (self.zones.get_mut(&key)?, &mut self.sessions[index]);
         let (up, address) = (
             zone.slots[slot].up.as_ref()?,
@@ -190,6 +197,7 @@ impl Air {
         let subchannel = Subchannel::new(up.tmgi(), zone.data_line(), address);
         session.areas.get_mut(&key)?.route = Some((subchannel, attachment));
         zone.slots[slot].groups.push(session.group.clone());
+        zone.slots[slot].last_wanted = now;
         zone.send_map(&self.config, &session.group, subchannel);
         Some(())
     }
@@ -219,13 +227,19 @@ impl Air {
             .iter()
             .filter(|session| session.urgency != Urgency::Normal)
             .collect();
+        let mut keys = std::mem::take(&mut self.raised);
+        keys.extend(urgent.iter().flat_map(|session| session.areas.keys()));
         let mut changed = Vec::new();
-        for (&key, zone) in &mut self.zones {
+        for key in keys {
+            let Some(zone) = self.zones.get_mut(&key) else {
+                continue;
+            };
             let used: Vec<_> = urgent
                 .iter()
                 .filter_map(|session| session.subchannel(key))
                 .map(|subchannel| subchannel.tmgi)
                 .collect();
+            self.raised.extend((!used.is_empty()).then_some(key));
             for (index, slot) in zone.slots.iter_mut().enumerate() {
                 let needed = !used.is_empty()
                     && (index == 0 || slot.up.as_ref().is_some_and(|up| up.is_among(&used)));

@@ -9,6 +9,7 @@ use mbcast_signalling::{
     Announcement, BearerKey, BearerSdp, Info, MbmsUsage, Mcdm, Part, Subchannel, Tmgi,
 };
 
+use super::air::ZoneKey;
 use super::source::{new_key, srtp_key};
 use super::{BearerStatus, MbmsConfig};
 use crate::clock::Time;
@@ -88,6 +89,15 @@ pub(super) fn cancellation(tmgi: mbcast_mb2::Tmgi) -> Template {
     Template::new(Info::default(), [Part::of(&MbmsUsage::from(announcement))])
 }
 
+/// A bearer's name begins with its zone's key. A cluster stores these names.
+fn slot_name(key: ZoneKey, number: u32) -> String {
+    format!("area-{key}-{number}")
+}
+
+pub(super) fn zone_named_in(name: &str) -> Option<ZoneKey> {
+    name.split('-').nth(1)?.parse().ok()
+}
+
 /// Zones do not overlap, so a device is in at most one, and hears one Map for each group.
 pub(super) struct Zone {
     pub(super) areas: Vec<u16>,
@@ -137,9 +147,8 @@ impl Zone {
     }
 
     pub(super) fn add_slot(&mut self, rate: u32, carries_data: bool, now: Time) {
-        let name = |number| format!("area-{}-{number}", self.areas[0]);
         let name = (0..)
-            .map(name)
+            .map(|number| slot_name(self.areas[0], number))
             .find(|name| self.slots.iter().all(|slot| slot.name != *name))
             .unwrap_or_default();
         let problem = "waiting for the BM-SC".into();
