@@ -122,6 +122,11 @@ impl Peer {
         let answer = self.gone.clone().run_until_cancelled_owned(answer);
         async { answer.await?.ok() }
     }
+
+    /// Asks what any node answers at once: whether it has read the feed as far as its start.
+    pub(super) fn probe(&self, node: &Node) -> impl Future<Output = Option<Response>> + use<> {
+        self.ask(node, Task::CatchUp.request(node, "0"))
+    }
 }
 
 /// Serves what another node asks for itself or for a device here, and gives back any other request.

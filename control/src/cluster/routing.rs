@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mbcast_signalling::{Message, RequestType, mime};
 use mbcast_sip::{Error, Incoming, Method, Response};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::hop::pass_on;
 use super::{bridge, lease_of, unavailable};
@@ -118,7 +118,8 @@ pub(crate) async fn bring_to_owner(
     let (Some(membership), Ok(caller)) = (&node.cluster, contents.caller(node)) else {
         return Some(request);
     };
-    let deadline = Instant::now() + membership.cluster.lease() * PATIENCE_LEASES;
+    let lease = membership.cluster.lease();
+    let deadline = Instant::now() + lease * PATIENCE_LEASES;
     let mut changes = membership.serving.subscribe();
     while Instant::now() < deadline && !node.stop.is_cancelled() {
         if changes.borrow_and_update().has(share) {
@@ -138,6 +139,7 @@ pub(crate) async fn bring_to_owner(
                     answer => answer.ok(),
                 },
                 () = peer.gone.cancelled() => None,
+                () = silence(lease, || peer.probe(node)) => break,
                 () = node.stop.cancelled() => None,
                 () = request.cancelled() => return None,
             };
@@ -159,4 +161,36 @@ pub(crate) async fn bring_to_owner(
         Err(unavailable("no node serves this group or user just now")),
     );
     None
+}
+
+/// Resolves when an owner that keeps its lease cannot be reached from here.
+///
+/// Its answer may rightly take long, as when users ring, so it is a probe that has to come back.
+async fn silence<F: Future>(lease: Duration, probe: impl Fn() -> F) {
+    loop {
+        sleep(lease).await;
+        if timeout(lease * (PATIENCE_LEASES - 1), probe())
+            .await
+            .is_err()
+        {
+            return;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEASE: Duration = Duration::from_secs(2);
+
+    #[tokio::test(start_paused = true)]
+    async fn an_owner_is_waited_for_only_while_it_answers_probes() {
+        let slow = silence(LEASE, || sleep(LEASE * 2 - RETRY));
+        assert!(timeout(LEASE * 100, slow).await.is_err());
+
+        let start = Instant::now();
+        silence(LEASE, std::future::pending::<()>).await;
+        assert_eq!(start.elapsed(), LEASE * 3);
+    }
 }
