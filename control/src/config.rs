@@ -116,6 +116,7 @@ impl Config {
                 self.limits.requests_per_second == 0,
             ),
             ("limits.sessions", self.limits.sessions == 0),
+            ("congestion.deliveries", self.congestion.deliveries == 0),
             ("congestion.sessions", self.congestion.sessions == 0),
         ];
         for (field, _) in zeros.into_iter().filter(|(_, zero)| *zero) {
@@ -324,5 +325,30 @@ impl Default for ResourcePriority {
             imminent_peril: "mcpttp.10".into(),
             normal: "mcpttp.0".into(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_unusable_setting_is_named_with_its_table() {
+        let mut config = Config::default();
+        assert_eq!(config.faults(), []);
+        (config.congestion.deliveries, config.shares) = (0, 65);
+        (config.mbms.arp, config.files.repetitions) = (16, 2);
+        config.ip.limits.hours = Some("always".into());
+        let fields = Vec::from_iter(config.faults().into_iter().map(|fault| fault.field));
+        assert_eq!(
+            fields,
+            [
+                "congestion.deliveries",
+                "shares",
+                "mbms.arp",
+                "files.repetitions",
+                "ip.limits.hours"
+            ]
+        );
     }
 }

@@ -139,12 +139,9 @@ pub(crate) fn observe(node: &Node, serial: Serial, user: &Id, reception: &Recept
             .remove(user)
             .filter(|_| accounts_for(reception, status.size))
         {
-            let sent = status.transmission_size.and_then(|sent| {
-                (sent.saturating_sub(status.size) * 100)
-                    .checked_div(status.size)?
-                    .try_into()
-                    .ok()
-            });
+            let sent = status
+                .transmission_size
+                .and_then(|sent| added_percent(status.size, sent));
             let percent = status
                 .plan
                 .repair_percent
@@ -158,4 +155,27 @@ pub(crate) fn observe(node: &Node, serial: Serial, user: &Id, reception: &Recept
             );
         }
     });
+}
+
+/// What a BM-SC added to a file of `size` bytes, if it has told a likely number of bytes `sent`.
+fn added_percent(size: u64, sent: u64) -> Option<u16> {
+    let percent = sent
+        .saturating_sub(size)
+        .checked_mul(100)?
+        .checked_div(size)?;
+    percent.try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_transmission_size_can_be_taken() {
+        let sizes = [(1000, 1250), (1000, 0), (0, 1250), (1000, u64::MAX)];
+        assert_eq!(
+            sizes.map(|(size, sent)| added_percent(size, sent)),
+            [Some(25), Some(0), None, None]
+        );
+    }
 }
