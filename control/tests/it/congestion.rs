@@ -4,7 +4,7 @@ use mbcast_control::CongestionPolicy;
 use mbcast_signalling::{Info, RequestType, ResourceList};
 use mbcast_sip::{Incoming, Response};
 
-use crate::fixture::{NEVER, Site};
+use crate::fixture::{NEVER, Site, eventually};
 use crate::handset::{Handset, group_text, text, text_of};
 
 /// A server whose one place for a delivery is taken by a MESSAGE that `b` has not answered.
@@ -124,11 +124,11 @@ async fn a_stalled_device_does_not_keep_the_server_congested() {
     let site = Site::start(|config| config.congestion.deliveries = 34).await;
     let [a, _stalled] = site.crew(["a", "b"]).await;
     for _ in 0..35 {
-        while a.sds(&group_text("unanswered")).await != (202, 0) {
-            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
-        }
+        eventually("the congestion stays", async || {
+            a.sds(&group_text("unanswered")).await == (202, 0)
+        })
+        .await;
     }
     // That room came before any of those deliveries had timed out.
-    site.until(|status| !status.sip.faults.contains_key("timeout"))
-        .await;
+    assert!(!site.server.status().sip.faults.contains_key("timeout"));
 }

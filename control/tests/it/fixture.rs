@@ -47,21 +47,19 @@ impl Site {
     pub(crate) async fn start(adjust: impl FnOnce(&mut Config)) -> Self {
         let mut config = config();
         adjust(&mut config);
-        Self::open(
-            config,
-            false,
-            SigningKey::generate(),
-            tempfile::tempdir().unwrap(),
-        )
-        .await
+        Self::fresh(config, false).await
     }
 
     pub(crate) async fn lab() -> Self {
         let mut config = Config::default();
         config.listen.set_port(0);
+        Self::fresh(config, true).await
+    }
+
+    async fn fresh(config: Config, lab: bool) -> Self {
         Self::open(
             config,
-            true,
+            lab,
             SigningKey::generate(),
             tempfile::tempdir().unwrap(),
         )
@@ -205,6 +203,16 @@ impl Site {
         let waited = tokio::time::timeout(PATIENCE, wait).await;
         assert!(waited.is_ok(), "{:#?}", self.server.status());
     }
+}
+
+/// Asks until the answer is true.
+pub(crate) async fn eventually(what: &str, holds: impl AsyncFn() -> bool) {
+    let wait = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    assert!(tokio::time::timeout(PATIENCE, wait).await.is_ok(), "{what}");
 }
 
 pub(crate) async fn http(

@@ -10,7 +10,7 @@ use mbcast_signalling::{
 };
 use mbcast_sip::{Dialog, Method, Request, Response};
 
-use crate::fixture::{CREW, NEVER, PATIENCE, Site, id};
+use crate::fixture::{CREW, NEVER, PATIENCE, Site, eventually, id};
 use crate::handset::{Handset, body_of, group_text, info_of, private_text, text, text_of, verdict};
 
 const DRIVER: &str = "sip:driver-7@x.example";
@@ -174,9 +174,10 @@ async fn each_device_is_served_up_to_the_limit() {
     assert_eq!(text_of(&second.receive().await), "to both");
 
     second.vanish().await;
-    while third.register(&site.token("b"), 60).await.status() != 200 {
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
+    eventually("no room was made", async || {
+        third.register(&site.token("b"), 60).await.status() == 200
+    })
+    .await;
     assert_eq!(
         site.server.status().clients,
         3,

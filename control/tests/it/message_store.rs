@@ -8,13 +8,17 @@ use mbcast_signalling::{
 use crate::fixture::{CREW, Site, http, id};
 use crate::handset::{group_text, ids_of, private_text};
 
-async fn deposited(site: &Site, name: &str) -> usize {
+async fn changes(site: &Site, name: &str) -> (u16, serde_json::Value) {
     let url = format!(
         "http://{}/nms/v1/mcdata/{}/changes",
         site.store.local_addr(),
         id(name)
     );
-    let (status, changes) = http("GET", &url, Some(&site.token(name)), "", Vec::new()).await;
+    http("GET", &url, Some(&site.token(name)), "", Vec::new()).await
+}
+
+async fn deposited(site: &Site, name: &str) -> usize {
+    let (status, changes) = changes(site, name).await;
     assert_eq!(status, 200);
     changes["object"].as_array().unwrap().len()
 }
@@ -84,15 +88,5 @@ async fn a_removed_users_token_opens_no_account() {
     assert_eq!(deposited(&site, "f").await, 0);
     site.admin("DELETE /users/sip:f@x.example", serde_json::Value::Null)
         .await;
-    let url = format!(
-        "http://{}/nms/v1/mcdata/{}/changes",
-        site.store.local_addr(),
-        id("f")
-    );
-    assert_eq!(
-        http("GET", &url, Some(&site.token("f")), "", Vec::new())
-            .await
-            .0,
-        403
-    );
+    assert_eq!(changes(&site, "f").await.0, 403);
 }

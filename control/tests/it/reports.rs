@@ -11,7 +11,7 @@ use mbcast_signalling::{
 };
 use serde_json::{Value, json};
 
-use crate::fixture::{CREW, NEVER, Site, id};
+use crate::fixture::{CREW, NEVER, Site, eventually, id};
 use crate::handset::{group_text, ids_of, info_of, private_text, text_of};
 
 /// Who reported what, as each part of an aggregated MESSAGE says.
@@ -230,9 +230,10 @@ async fn retention_removes_history_but_not_what_is_still_owed() {
     a.sds(&private_text(&b.id, "delivered")).await;
     let ids = ids_of(&b.receive().await);
     a.sds(&private_text(&c.id, "owed")).await;
-    while site.stored_messages().await != 1 {
-        tokio::time::sleep(Duration::from_millis(50)).await;
-    }
+    eventually("nothing was purged", async || {
+        site.stored_messages().await == 1
+    })
+    .await;
     assert_eq!(
         site.admin("GET /history", Value::Null).await,
         (200, json!([]))
