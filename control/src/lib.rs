@@ -55,7 +55,7 @@ pub use fd::{FileStatus, FilesConfig, Ingest};
 pub use ipcon::{IpConfig, IpLimits, IpStatus, IpUser, TunnelStatus};
 pub use mbms::{BearerStatus, MbmsConfig};
 pub use partner::{Partner, PartnerStatus};
-pub use planner::{AreaChoice, AreaLoss, AreaOverride, Demand, Mode, Plan, Planner};
+pub use planner::{AreaChoice, DeliveryMode, Demand, Plan, Planner};
 pub use rules::Urgency;
 pub use server::{Builder, Server, StartError};
 pub use session::SessionStatus;

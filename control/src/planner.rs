@@ -25,7 +25,7 @@ const MAX_REPAIR_PERCENT: u16 = 150;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Mode {
+pub enum DeliveryMode {
     /// As the planner finds best.
     #[default]
     Auto,
@@ -38,28 +38,26 @@ pub enum Mode {
 /// An operator's choice for an area.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-#[non_exhaustive]
-pub struct AreaOverride {
+pub(crate) struct AreaOverride {
     /// Unicast or broadcast.
-    pub delivery: Mode,
+    pub(crate) delivery: DeliveryMode,
     /// Repair symbols as a percentage of the file.
-    pub repair_percent: Option<u16>,
+    pub(crate) repair_percent: Option<u16>,
 }
 
 /// The recipients of a file in one area.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Demand {
     /// The service area.
-    pub area: u16,
+    pub(crate) area: u16,
     /// Devices there that can receive a broadcast.
-    pub listeners: usize,
+    pub(crate) listeners: usize,
     /// What the operator has set.
-    pub set: AreaOverride,
+    pub(crate) set: AreaOverride,
 }
 
 impl Demand {
-    /// An area for which the operator has set nothing.
+    /// `listeners` devices can receive a broadcast in the service area `area`.
     pub fn new(area: u16, listeners: usize) -> Self {
         Self {
             area,
@@ -100,14 +98,13 @@ pub struct AreaChoice {
 /// What is known of an area.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub struct AreaLoss {
+pub(crate) struct AreaLoss {
     /// The service area.
-    pub area: u16,
+    pub(crate) area: u16,
     /// Receptions remembered.
-    pub samples: usize,
+    pub(crate) samples: usize,
     /// Their mean loss.
-    pub loss_percent: f64,
+    pub(crate) loss_percent: f64,
 }
 
 /// One listener's reception of one file.
@@ -237,13 +234,13 @@ impl Planner {
             )
         };
         let (broadcast, reason) = match set.delivery {
-            Mode::Unicast => (false, "the operator chose unicast".into()),
-            Mode::Broadcast => (listeners > 0, "the operator chose broadcast".into()),
-            Mode::Auto if listeners < self.min_listeners.max(1) => (
+            DeliveryMode::Unicast => (false, "the operator chose unicast".into()),
+            DeliveryMode::Broadcast => (listeners > 0, "the operator chose broadcast".into()),
+            DeliveryMode::Auto if listeners < self.min_listeners.max(1) => (
                 false,
                 format!("fewer than {} listeners", self.min_listeners.max(1)),
             ),
-            Mode::Auto => match cost() {
+            DeliveryMode::Auto => match cost() {
                 None => (true, format!("{listeners} listeners, and no loss is known")),
                 Some(cost) => (
                     cost < listeners as f64,
@@ -306,7 +303,7 @@ impl Planner {
     }
 
     /// What has been learnt of each area.
-    pub fn losses(&self, now: SystemTime) -> Vec<AreaLoss> {
+    pub(crate) fn losses(&self, now: SystemTime) -> Vec<AreaLoss> {
         let of_area = |&area: &u16| {
             let loss_percent = 100.0 * mean(self.recent(now, area).map(|sample| sample.loss))?;
             Some(AreaLoss {
@@ -446,8 +443,8 @@ mod tests {
         let plan = Planner::new(2).plan(
             NOW,
             &[
-                set(1, 500, Mode::Unicast, Some(90)),
-                set(2, 1, Mode::Broadcast, Some(35)),
+                set(1, 500, DeliveryMode::Unicast, Some(90)),
+                set(2, 1, DeliveryMode::Broadcast, Some(35)),
             ],
         );
         assert_eq!(

@@ -324,11 +324,6 @@ impl Server {
         self.node.endpoint.tls_addr()
     }
 
-    /// Whether new clients should come here: not while a node is leaving its cluster, or cannot renew its lease.
-    pub fn is_ready(&self) -> bool {
-        (self.node.cluster.as_ref()).is_none_or(Membership::is_ready)
-    }
-
     /// What the server is doing.
     pub fn status(&self) -> Status {
         Status::of(&self.node)

@@ -1,7 +1,6 @@
 //! What a user may do.
 
 use std::fmt;
-use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -67,10 +66,8 @@ impl fmt::Display for Right {
     }
 }
 
-impl FromStr for Right {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
+impl Right {
+    fn named(text: &str) -> Result<Self, String> {
         let wanted = text.trim().replace('_', "-");
         let found = Self::ALL
             .iter()
@@ -122,13 +119,13 @@ impl Rights {
     }
 
     /// Reads names of rights, and the words `all`, `default` and `none`.
-    pub fn from_names<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<Self, String> {
+    fn from_names<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<Self, String> {
         names.into_iter().try_fold(Self::none(), |set, name| {
             Ok(match name.trim().to_ascii_lowercase().as_str() {
                 "all" => Self::all(),
                 "default" => Self(set.0 | Self::default().0),
                 "none" => set,
-                _ => set.with(name.parse()?),
+                _ => set.with(Right::named(name)?),
             })
         })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::DAY;
-use crate::{FieldError, Mode};
+use crate::{DeliveryMode, FieldError};
 
 /// File distribution, and when it uses the MBMS download method.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -21,7 +21,7 @@ pub struct FilesConfig {
     #[serde(with = "humantime_serde")]
     pub max_availability: Duration,
     /// Unicast or broadcast for every area that the operator has not set otherwise.
-    pub delivery: Mode,
+    pub delivery: DeliveryMode,
     /// How many of the recipients' devices have to be in an area's coverage for a file to be broadcast there.
     pub min_listeners: usize,
     /// The bit/s asked of the BM-SC for each file, with FEC and headers.
@@ -66,7 +66,7 @@ impl Default for FilesConfig {
             min_listeners: 2,
             broadcast_rate: 20_000_000,
             repair_percent: None,
-            delivery: Mode::Auto,
+            delivery: DeliveryMode::Auto,
             bearer_offers: false,
             ingest: Ingest::Push,
             repetitions: 1,

@@ -9,7 +9,7 @@ use rand::seq::IteratorRandom;
 use super::progress::accounts_for;
 use crate::id::Id;
 use crate::node::Node;
-use crate::planner::{Demand, Mode, Plan};
+use crate::planner::{DeliveryMode, Demand, Plan};
 use crate::rules::{Admission, Serial};
 
 /// Listeners to one file whose reports the planner learns from.
@@ -58,12 +58,12 @@ impl Coverage {
         });
         let config = &node.config.files;
         let usual = match (config.delivery, wish) {
-            (Mode::Auto, Some(Delivery::Unicast)) => Mode::Unicast,
-            (Mode::Auto, Some(_)) => Mode::Broadcast,
+            (DeliveryMode::Auto, Some(Delivery::Unicast)) => DeliveryMode::Unicast,
+            (DeliveryMode::Auto, Some(_)) => DeliveryMode::Broadcast,
             (mode, _) => mode,
         };
-        let anywhere =
-            (usual == Mode::Broadcast).then(|| Arc::from(&node.config.mbms.service_areas[..]));
+        let anywhere = (usual == DeliveryMode::Broadcast)
+            .then(|| Arc::from(&node.config.mbms.service_areas[..]));
         let mut by_area: BTreeMap<u16, Vec<_>> = BTreeMap::new();
         for ((user, _), areas) in devices.iter().zip(
             node.mbms
@@ -78,7 +78,7 @@ impl Coverage {
         }
         let demand = |(&area, listeners): (&u16, &Vec<_>)| {
             let mut set = overrides.get(&area).copied().unwrap_or_default();
-            set.delivery = if set.delivery == Mode::Auto {
+            set.delivery = if set.delivery == DeliveryMode::Auto {
                 usual
             } else {
                 set.delivery

@@ -13,7 +13,7 @@ use super::zone::{Up, Zone, cancellation, zone_named_in};
 use super::{BearerStatus, MbmsConfig};
 use crate::clock::Time;
 use crate::id::Id;
-use crate::planner::Mode;
+use crate::planner::DeliveryMode;
 use crate::rules::{DeviceId, Place, Template};
 
 /// A zone's first service area.
@@ -40,7 +40,7 @@ pub(super) struct Air {
     /// Oldest first.
     pub(super) sessions: Vec<Session>,
     /// The areas where the operator has made the choice.
-    pub(super) modes: HashMap<u16, Mode>,
+    pub(super) modes: HashMap<u16, DeliveryMode>,
     pub(super) next_subchannel: u32,
     pub(super) outbox: Vec<Notice>,
     /// In a cluster, the bearers whose stored form is out of date; `None` removes one.

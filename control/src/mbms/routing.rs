@@ -8,7 +8,7 @@ use super::air::{Air, ZoneKey};
 use super::session::Presence;
 use super::zone::offset;
 use crate::clock::Time;
-use crate::planner::Mode;
+use crate::planner::DeliveryMode;
 use crate::rules::Urgency;
 
 /// Data subchannels take this many addresses in turn, so that none is reused while a client still listens.
@@ -81,8 +81,8 @@ impl Air {
             .copied()
             .max()
             .unwrap_or_default();
-        let forced = mode == Mode::Broadcast;
-        if mode == Mode::Unicast || devices == 0 {
+        let forced = mode == DeliveryMode::Broadcast;
+        if mode == DeliveryMode::Unicast || devices == 0 {
             self.unmap(index, key);
             return "the operator chose unicast";
         }
