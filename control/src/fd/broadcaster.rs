@@ -116,11 +116,10 @@ impl Broadcaster {
         let id = match left_behind.and_then(|service| service.id) {
             Some(id) => ServiceId(id),
             None => {
-                let optional = Features::of(&[Feature::McExtension, Feature::SaProfile]);
-                self.client
-                    .create_service(Features::of(&[feature]), optional)
-                    .await?
-                    .0
+                // Every session gives its QoS and priority in the mission critical extension.
+                let required = Features::of(&[feature, Feature::McExtension]);
+                let optional = Features::of(&[Feature::SaProfile]);
+                self.client.create_service(required, optional).await?.0
             }
         };
         let mut patch = Service::default();

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbcast_signalling::{
-    Format, Ids, Info, Message, Notification, Part, PayloadType, RequestType, SdsDisposition, SdsSignalling,
+    Format, Ids, Info, Message, Notification, Part, PayloadType, RequestType, SdsDisposition,
+    SdsSignalling,
 };
 use mbcast_sip::Flow;
 use mbcast_storage::Database;
