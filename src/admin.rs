@@ -19,6 +19,8 @@ use crate::tls;
 
 /// Long enough for a large import on a busy server.
 const PATIENCE: Duration = Duration::from_secs(300);
+/// How long an answer may be silent beyond what is expected.
+const STALL: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 /// On the server's own host its configuration or data folder gives the address, a token and the certificate.
@@ -91,6 +93,12 @@ impl Admin {
             base,
             token,
         }
+    }
+
+    /// For an answer that may pause for this long without having stalled.
+    pub(crate) fn expecting_silence(mut self, pause: Duration) -> Self {
+        self.http = self.http.stall_limit(pause + STALL);
+        self
     }
 
     pub(crate) fn url(&self) -> &Url {

@@ -83,7 +83,8 @@ async fn record(args: &Args, out: &mut dyn Write, written: &mut u64) -> Result<(
     (bounds.check(["--duration", "--max-size"]))
         .map_err(|(flag, problem)| Failure::usage(format!("{flag} {problem}")))?;
     let body = Some(("application/json", serde_json::to_string(&bounds)?));
-    let admin = args.admin.connect()?;
+    // A server with no traffic sends nothing until the capture ends.
+    let admin = args.admin.connect()?.expecting_silence(args.duration);
     let answer = admin.open(Method::POST, &["api", "v1", "capture"], &[], body);
     let mut chunks = std::pin::pin!(answer.await?.into_data_stream().take_until(stop));
     let _bar = Bar::busy("recording");
