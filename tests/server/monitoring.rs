@@ -69,6 +69,8 @@ fn commands_find_a_server_by_its_configuration() {
     site.write("c.toml", "data = 'elsewhere'\ntokens.key = 'own.key'");
     let server = site.serve(&["--config", "c.toml"]);
     site.ok(&["user", "add", "sip:a@x.example", "--config", "c.toml"]);
+    let audit = site.ok(&["audit", "--json", "--config", "c.toml"]);
+    assert!(audit.contains("\"POST /api/v1/users\""), "{audit}");
     let mut status = site.command(&["status", "--json"]);
     let status = status.env("MBCAST_CONFIG", "c.toml").output().unwrap();
     let status: Value = serde_json::from_slice(&status.stdout).unwrap();
