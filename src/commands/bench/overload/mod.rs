@@ -24,6 +24,8 @@ use stall::Stalled;
 
 /// Longer than a failed delivery waits to be sent again.
 const DRAIN_LIMIT: Duration = Duration::from_secs(120);
+/// How long a server may refuse everything before the overload has begun.
+const RECOVERY_LIMIT: Duration = Duration::from_secs(30);
 const SAMPLE: Duration = Duration::from_millis(50);
 
 /// Overload a server, and see that memory is bounded, refusals are clean and emergencies get through
@@ -159,10 +161,17 @@ async fn measure(
     let flood = Flood::start(sip, args.clients).await?;
     let (subject, short) = ((&flood, pid), args.duration / 10);
     phase("warm-up", subject, Pace::Sustainable, short / 4).await?;
-    let sustainable = phase("sustainable", subject, Pace::Sustainable, short).await?;
+    // A short phase on a busy host can pass while the server is still congested from the warm-up.
+    let deadline = Instant::now() + RECOVERY_LIMIT;
+    let sustainable = loop {
+        let tried = phase("sustainable", subject, Pace::Sustainable, short).await?;
+        if tried.ordinary.accepted > 0 {
+            break tried;
+        }
+        ensure!(Instant::now() < deadline, "the server accepted nothing");
+    };
     let busy = sustainable.times.0 + sustainable.times.1;
     let rate = sustainable.ordinary.accepted as f64 / busy.as_secs_f64();
-    ensure!(rate > 0.0, "the server accepted nothing");
     let before = phase("before", subject, Pace::Rate(rate / 2.0), short).await?;
     let stalled = Stalled::start(addresses, args.clients + 1, args.stalled).await?;
     let pace = Pace::Rate(rate * f64::from(args.factor));
