@@ -161,6 +161,8 @@ pub(crate) struct State {
     pub(crate) in_emergency: bool,
     /// What the server said when it was asked during this log-on.
     pub(crate) content_url: Option<String>,
+    /// The file in the last offer that came by unicast.
+    pub(crate) offered_url: Option<String>,
     pub(crate) barring: Barring,
     pub(crate) shown: Shown,
     /// What this client sent in sessions, which a bearer brings back to it.

@@ -77,6 +77,7 @@ pub struct Config {
     /// Whether to download files that are not mandatory without being asked.
     pub auto_accept: bool,
     /// Whether to believe file offers on a bearer that is in clear, where nothing proves who sent them.
+    /// Even so, the file must be on a host that the settings or the server have named.
     pub bearer_offers: bool,
     /// The applications that are present. Data for any other is dropped (9.2.1.2).
     pub applications: Vec<Application>,

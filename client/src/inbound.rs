@@ -126,7 +126,10 @@ impl Shared {
                     return Ok(UNAVAILABLE);
                 }
             }
-            Message::Fd(_) => return self.file_offered(body).await,
+            Message::Fd(offer) => {
+                self.state.lock().offered_url = offer.file_url().map(str::to_owned);
+                return self.file_offered(body).await;
+            }
             Message::SdsNotification(_) | Message::FdNotification(_) => {
                 // A lone notification is relayed as it was written (12.2.3), so only the server's
                 // word on who sent it counts.

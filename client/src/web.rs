@@ -73,6 +73,11 @@ pub(crate) fn parse_url(url: &str) -> Result<Url, Error> {
     Url::parse(url).map_err(|error| Error::invalid(format!("`{url}` is not a URL: {error}")))
 }
 
+/// The host that a request for `url` goes to.
+pub(crate) fn host_of(url: &str) -> Option<String> {
+    Some(url.parse::<http::Uri>().ok()?.host()?.to_ascii_lowercase())
+}
+
 pub(crate) fn parse_json<T: DeserializeOwned>(data: &[u8]) -> Result<T, Error> {
     serde_json::from_slice(data)
         .map_err(|error| Error::protocol(format!("the server's answer cannot be read: {error}")))

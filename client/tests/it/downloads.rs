@@ -10,12 +10,13 @@ use mbcast_client::signalling::{
     Body, FdSignalling, FileGone, FileMetadata, Ids, MbmsDownload, Message, Notification, Part,
     Payload, Reception, RequestType, ResourceList, mime,
 };
-use mbcast_client::{Envelope, Error, Event, Loss, OutgoingFile, ReceivedFile, Uploaded};
+use mbcast_client::{Client, Envelope, Error, Event, Loss, OutgoingFile, ReceivedFile, Uploaded};
 use mbcast_content_store::{AnyUser, ContentStore};
 use mbcast_flute::{
     Object, Sender, SenderConfig, Service, ServiceAnnouncement, Session, Transmit, Workspace,
 };
 use mbcast_net::{HttpServer, Listener};
+use mbcast_sip::{Method, Response};
 use mbcast_storage::Database;
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
@@ -352,4 +353,41 @@ async fn a_copied_message_id_neither_hides_nor_ends_another_senders_download() {
         );
         assert_eq!(script.files().len(), left);
     }
+}
+
+#[tokio::test]
+async fn an_offer_on_a_bearer_cannot_lead_the_token_to_an_unknown_host() {
+    let mut script = Script::start().await;
+    let mut config = script.config();
+    (config.bearer_offers, config.groups) = (true, vec![GROUP.into()]);
+    let (connected, _) = tokio::join!(Client::connect(config), async {
+        script.log_on().await;
+        script.answer(Method::Publish, Response::new(200)).await
+    });
+    let (_client, mut events) = connected.unwrap();
+    script.announce(&[1]).await;
+    // None is mandatory or accepted, so nothing is fetched.
+    let offer_of = |url| {
+        let mut offer = FdSignalling::new(0, Ids::random());
+        offer.payloads.push(Payload::file_url(url).unwrap());
+        Body::new()
+            .with(&from_peer(RequestType::GroupFd))
+            .with(&Message::Fd(offer))
+    };
+    let mut next_url = async || event!(events, Event::FileOffered(offer) => offer.signalling.file_url().unwrap().to_owned());
+    for url in [
+        "http://store.invalid/1",
+        "http://127.0.0.1@store.invalid/2",
+        "http://127.0.0.1/3",
+    ] {
+        script.broadcast_offer(&offer_of(url)).await;
+    }
+    assert_eq!(next_url().await, "http://127.0.0.1/3");
+
+    script.send(&offer_of("http://store.invalid/4")).await;
+    script
+        .broadcast_offer(&offer_of("http://store.invalid/5"))
+        .await;
+    assert_eq!(next_url().await, "http://store.invalid/4");
+    assert_eq!(next_url().await, "http://store.invalid/5");
 }

@@ -165,9 +165,20 @@ impl Script {
         self.listening().await
     }
 
+    /// Sends a whole message on the general purpose subchannel.
+    pub(crate) async fn broadcast_offer(&self, offer: &Body) {
+        let (content_type, data) = offer.encode();
+        let frame = chunk("o-01", &content_type, &data, 0..data.len());
+        self.broadcast_rtp(CONTROL, &frame).await;
+    }
+
     pub(crate) async fn broadcast_chunk(&self, frame: &[u8]) {
+        self.broadcast_rtp(DATA, frame).await;
+    }
+
+    async fn broadcast_rtp(&self, subchannel: &str, frame: &[u8]) {
         self.broadcast(
-            address(DATA),
+            address(subchannel),
             &[&rtp::Header::new(0, 0, 1).to_bytes(), frame].concat(),
         )
         .await;
