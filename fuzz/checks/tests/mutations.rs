@@ -139,3 +139,17 @@ fn every_check_is_tested_here_and_has_a_fuzz_target() {
             .all(|name| fuzz.join(format!("fuzz_targets/{name}.rs")).is_file())
     );
 }
+
+#[test]
+fn the_sources_of_each_dictionary_exist() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let script = std::fs::read_to_string(root.join("fuzz/run")).expect("it has a script");
+    let sources = script
+        .lines()
+        .filter_map(|line| line.split_once(") echo ")?.1.strip_suffix(" ;;"));
+    let paths = Vec::from_iter(sources.flat_map(str::split_whitespace));
+    assert!(!paths.is_empty());
+    for path in paths {
+        assert!(root.join(path).exists(), "fuzz/run names {path}");
+    }
+}
