@@ -3,15 +3,15 @@
 #![allow(unsafe_code)]
 
 mod buffer_ring;
+mod epoll;
 mod message;
 mod socket;
-mod sockets;
 mod uring;
 
 use std::time::{Duration, Instant};
 
+pub(crate) use epoll::Epoll;
 pub(crate) use socket::{Multicast, Udp, allowed_cpus, dial, listen, pin_thread, tune_stream};
-pub(crate) use sockets::Epoll;
 pub(crate) use uring::Uring;
 
 use crate::shard::{Batch, Request, Shard};

@@ -1,9 +1,9 @@
 //! MSRP on one shard (RFC 4975; TS 24.582 6 and 7): listeners, connections, legs and relays.
 
+mod command;
 mod connection;
 mod incoming;
 mod leg;
-mod obey;
 mod piece;
 mod reader;
 mod relay;
@@ -21,10 +21,10 @@ use mbcast_net::{ClientAuth, Tls};
 use rustc_hash::FxHashMap;
 use socket2::Socket;
 
+pub(crate) use command::{Dial, MsrpCommand};
 use connection::{Connection, Failure};
 pub(crate) use incoming::MAX_LENGTH;
 pub(crate) use leg::{LegSetup, LegShared, SessionId};
-pub(crate) use obey::{Dial, MsrpCommand};
 pub(crate) use piece::{MAX_PIECE, Piece};
 pub(crate) use relay::Injection;
 pub(crate) use reply::Reply;

@@ -1,24 +1,20 @@
-//! Starting and stopping the shards.
+//! Setting up an engine and starting its shards.
 
-use std::fmt;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use mbcast_net::{ClientAuth, Tap, Tls};
 use parking_lot::Mutex;
-use prometheus_client::registry::Registry;
 
-use crate::file_thread::{FileCommand, FileThread};
-use crate::mailbox::Mailbox;
+use super::{Engine, Inner, Site};
 use crate::path::Sockets;
-use crate::shard::{Command, Home, Listener, Shard};
-use crate::status::Reader;
+use crate::shard::{Home, Listener, Shard};
 use crate::sys::{self, Epoll, Uring};
-use crate::{Backend, BackendChoice, Config, Error, Status};
+use crate::{Backend, BackendChoice, Config, Error};
 
 type CustomDriver = Arc<dyn Fn(Shard) + Send + Sync>;
 
@@ -33,6 +29,16 @@ pub struct EngineBuilder {
 }
 
 impl EngineBuilder {
+    pub(super) fn new(config: Config) -> Self {
+        Self {
+            config,
+            tap: Tap::default(),
+            msrp: None,
+            msrp_tls: None,
+            driver: None,
+        }
+    }
+
     /// Records all traffic, in clear, whenever `tap` has a capture running.
     pub fn tap(mut self, tap: Tap) -> Self {
         self.tap = tap;
@@ -219,207 +225,5 @@ impl ShardStart {
             }
             Err(error) => report(Err(Error::os("create an epoll instance")(error))),
         }
-    }
-}
-
-/// A shard as handles see it.
-pub(crate) struct Site {
-    pub(crate) home: Arc<Home>,
-    pub(crate) sockets: Sockets,
-    /// Where it listens for MSRP, without and with TLS.
-    pub(crate) msrp: [Option<SocketAddr>; 2],
-    /// The way to its file thread, which starts with the first file session.
-    files: Mutex<Option<Arc<Mailbox<FileCommand>>>>,
-}
-
-/// What is spread over the shards, each kind by itself.
-#[derive(Clone, Copy)]
-pub(crate) enum Tenant {
-    Bearer,
-    Relay,
-}
-
-struct Inner {
-    sites: Vec<Site>,
-    backend: Backend,
-    msrp: Vec<SocketAddr>,
-    /// The CPUs that no shard is pinned to.
-    spare_cpus: Vec<usize>,
-    threads: Mutex<Vec<JoinHandle<()>>>,
-    next_id: AtomicU64,
-    next_ssrc: Arc<AtomicU32>,
-    next_site: [AtomicUsize; 2],
-}
-
-impl Inner {
-    fn stop(&self) {
-        // Taken first, after which no file thread starts.
-        let threads = std::mem::take(&mut *self.threads.lock());
-        for site in &self.sites {
-            site.home.mailbox.post(Command::Stop);
-            if let Some(files) = site.files.lock().clone() {
-                files.post(FileCommand::Stop);
-            }
-        }
-        let me = thread::current().id();
-        // A callback may drop the last handle, and its thread cannot wait for itself.
-        if threads.iter().all(|thread| thread.thread().id() != me) {
-            threads.into_iter().for_each(|thread| drop(thread.join()));
-        }
-    }
-}
-
-impl Drop for Inner {
-    fn drop(&mut self) {
-        self.stop();
-    }
-}
-
-/// The running data plane. It stops at [`shutdown`](Self::shutdown), or when the last handle of
-/// any kind is dropped.
-#[derive(Clone)]
-pub struct Engine(Arc<Inner>);
-
-impl Engine {
-    /// Begins to set up an engine.
-    pub fn builder(config: Config) -> EngineBuilder {
-        EngineBuilder {
-            config,
-            tap: Tap::default(),
-            msrp: None,
-            msrp_tls: None,
-            driver: None,
-        }
-    }
-
-    /// Starts an engine that serves bearers only.
-    pub fn start(config: Config) -> Result<Self, Error> {
-        Self::builder(config).start()
-    }
-
-    /// Which back end runs, and why.
-    pub fn backend(&self) -> &Backend {
-        &self.0.backend
-    }
-
-    /// Every address on which MSRP is taken, shard by shard.
-    pub fn msrp_addrs(&self) -> &[SocketAddr] {
-        &self.0.msrp
-    }
-
-    /// Sends no datagram after `deadline`, unless a later call moves it on. There is none at first.
-    ///
-    /// This is how a node of a cluster falls silent before its lease runs out, even if its other
-    /// threads are stuck. Each shard looks at the clock just before it hands a batch to the kernel.
-    /// Datagrams wait in their queues meanwhile, and so does a flush. Connections are unaffected.
-    pub fn transmit_until(&self, deadline: Instant) {
-        for site in &self.0.sites {
-            site.home.gate.shut_at(deadline);
-        }
-    }
-
-    /// A snapshot of the counters. It costs the shards nothing.
-    pub fn status(&self) -> Status {
-        self.reader().status()
-    }
-
-    /// Adds the counters to `registry`, with names that begin `engine_`.
-    pub fn register_metrics(&self, registry: &mut Registry) {
-        let registry = registry.sub_registry_with_prefix("engine");
-        registry.register_collector(Box::new(self.reader()));
-    }
-
-    /// Stops the shards and waits for them. What is still queued is dropped, so flush first
-    /// whatever must go out.
-    pub fn shutdown(&self) {
-        self.0.stop();
-    }
-
-    fn reader(&self) -> Reader {
-        Reader {
-            backend: self.0.backend.clone(),
-            homes: self.0.sites.iter().map(|site| site.home.clone()).collect(),
-        }
-    }
-
-    /// The first of `count` numbers that nothing else in this engine has.
-    pub(crate) fn new_ids(&self, count: u64) -> u64 {
-        self.0.next_id.fetch_add(count, Relaxed)
-    }
-
-    /// Where protected subchannels get their SSRCs.
-    pub(crate) fn ssrcs(&self) -> Arc<AtomicU32> {
-        self.0.next_ssrc.clone()
-    }
-
-    /// Gives a new tenant the next shard in turn.
-    pub(crate) fn place(&self, tenant: Tenant) -> Place {
-        let turn = self.0.next_site[tenant as usize].fetch_add(1, Relaxed);
-        Place {
-            engine: self.clone(),
-            shard: turn % self.0.sites.len(),
-        }
-    }
-}
-
-impl fmt::Debug for Engine {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "Engine({} shards, {})",
-            self.0.sites.len(),
-            self.0.backend
-        )
-    }
-}
-
-/// The shard on which something lives. It keeps the engine running.
-#[derive(Clone, Debug)]
-pub(crate) struct Place {
-    pub(crate) engine: Engine,
-    pub(crate) shard: usize,
-}
-
-impl Place {
-    pub(crate) fn site(&self) -> &Site {
-        &self.engine.0.sites[self.shard]
-    }
-
-    pub(crate) fn send(&self, command: Command) -> Result<(), Error> {
-        self.site().home.mailbox.send(command)
-    }
-
-    pub(crate) fn post(&self, command: Command) {
-        self.site().home.mailbox.post(command);
-    }
-
-    pub(crate) fn file_thread(&self) -> Result<Arc<Mailbox<FileCommand>>, Error> {
-        let mut files = self.site().files.lock();
-        if let Some(mailbox) = &*files {
-            return Ok(mailbox.clone());
-        }
-        let mailbox = Arc::new(Mailbox::new().map_err(Error::os("start a file thread"))?);
-        let (home, inbox) = (self.site().home.clone(), mailbox.clone());
-        let cpus = self.engine.0.spare_cpus.clone();
-        let run = move || {
-            // With no CPU to spare this fails, and the thread shares those of the shards.
-            let _ = sys::pin_thread(&cpus);
-            FileThread::run(home, inbox);
-        };
-        let mut threads = self.engine.0.threads.lock();
-        if threads.is_empty() {
-            return Err(Error::Closed);
-        }
-        let thread = thread::Builder::new().name(format!("files-{}", self.shard));
-        threads.push(
-            thread
-                .spawn(run)
-                .map_err(Error::os("start a file thread"))?,
-        );
-        Ok(files.insert(mailbox).clone())
-    }
-
-    pub(crate) fn shares_engine(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.engine.0, &other.engine.0)
     }
 }
