@@ -43,7 +43,7 @@ groups:
           summary: "Deliveries are piling up on {{ $labels.instance }}"
       - alert: MbcastPacketsDropped
         expr: >-
-          sum without (reason) (rate(mbcast_engine_dropped_packets_total{reason!="injected-loss"}[5m]))
+          sum without (reason) (rate(mbcast_engine_dropped_packets_total{reason!="injected_loss"}[5m]))
           > 0.001 * rate(mbcast_engine_sent_packets_total[5m])
         for: 5m
         labels: {severity: warning}

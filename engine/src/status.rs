@@ -173,7 +173,9 @@ impl Collector for Reader {
         ] {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
             for (reason, value) in reasons {
-                let labels = [("reason", *reason)];
+                // Keys in JSON are kebab-case, and label values snake_case.
+                let reason = reason.replace('-', "_");
+                let labels = [("reason", reason.as_str())];
                 let mut metric = family.encode_family(&labels)?;
                 metric.encode_counter::<NoLabelSet, _, u64>(value, None)?;
             }

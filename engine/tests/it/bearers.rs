@@ -126,7 +126,7 @@ fn metrics_and_the_tap_show_what_was_sent() {
     prometheus_client::encoding::text::encode(&mut text, &registry).unwrap();
     for line in [
         "engine_sent_packets_total 1",
-        "engine_dropped_packets_total{reason=\"over-rate\"} 0",
+        "engine_dropped_packets_total{reason=\"over_rate\"} 0",
         "engine_fanout_latency_seconds_bucket{le=\"+Inf\"} 0",
     ] {
         assert!(text.lines().any(|have| have == line), "no {line} in {text}");
