@@ -84,10 +84,7 @@ impl fmt::Display for Downlink {
 /// The engine's form of a list of downlinks.
 pub(crate) fn destination(downlinks: &[Downlink], ttl: u8) -> Result<Destination, DownlinkError> {
     if let [Downlink::Multicast(interface)] = downlinks {
-        return Ok(Destination::Multicast {
-            interface: interface.clone(),
-            ttl,
-        });
+        return Ok(Destination::multicast(interface, ttl));
     }
     let mut addresses = Vec::new();
     for downlink in downlinks {

@@ -11,6 +11,7 @@ pub enum Error {
     Invalid(String),
     /// The operating system refused something.
     #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
     Os {
         /// What was tried.
         action: String,
@@ -22,6 +23,7 @@ pub enum Error {
     UringUnavailable(String),
     /// The payload does not fit the bearer's MTU.
     #[error("a payload of {size} bytes does not fit the {room} bytes left in a packet")]
+    #[non_exhaustive]
     TooLarge {
         /// The length given.
         size: usize,

@@ -15,7 +15,7 @@ use crate::mailbox::Mailbox;
 use crate::path::Shape;
 use crate::shard::{BearerCommand, BearerShared, Command, Home, RUN_BYTES, RUN_PACKETS};
 use crate::window::Window;
-use crate::{FileEvent, Flow, Queued};
+use crate::{FileEvent, Flow};
 
 /// A session keeps a quarter of a second of packets ready, to ride out the others' turns.
 const AHEAD_PER_SECOND: u64 = 4;
@@ -35,11 +35,7 @@ pub(crate) struct SessionSetup {
 /// A session and its lane have the same number.
 pub(crate) enum FileCommand {
     Open(u64, Box<SessionSetup>),
-    Push(
-        u64,
-        Box<Object>,
-        oneshot::Sender<Result<Queued, AdmitError>>,
-    ),
+    Push(u64, Box<Object>, oneshot::Sender<Result<u16, AdmitError>>),
     Cancel(u64, u16),
     Finish(u64, oneshot::Sender<()>),
     Close(u64),
@@ -104,7 +100,6 @@ impl Session {
         while let Some(event) = sender.poll_event() {
             let event = FileEvent {
                 event,
-                next_toi: sender.next_toi(),
                 next_fdt_id: sender.next_fdt_id(),
             };
             self.events.push_back((self.produced, event));
@@ -214,13 +209,7 @@ impl FileThread {
                 self.ready.push_back(id);
             }
             FileCommand::Push(id, object, answer) => self.wake(id, |session| {
-                let sender = &mut session.setup.sender;
-                let queued = sender.push(SystemTime::now(), *object).map(|toi| Queued {
-                    toi,
-                    next_toi: sender.next_toi(),
-                    next_fdt_id: sender.next_fdt_id(),
-                });
-                let _ = answer.send(queued);
+                let _ = answer.send(session.setup.sender.push(SystemTime::now(), *object));
                 session.idle = false;
             }),
             FileCommand::Cancel(id, toi) => self.wake(id, |session| {

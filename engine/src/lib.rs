@@ -37,6 +37,8 @@ mod mailbox;
 mod message;
 mod path;
 mod priority;
+// Some of it is public as `driver`.
+#[cfg_attr(not(feature = "unstable-driver"), allow(unreachable_pub))]
 mod shard;
 mod srtp;
 mod status;
@@ -50,17 +52,19 @@ pub use error::Error;
 pub use handle::{
     Attachment, Bearer, BearerConfig, BearerStats, Collect, Direction, Endpoint, EndpointConfig,
     EndpointId, EndpointStats, FileEvent, FileSession, Ingress, IngressConfig, IngressStats,
-    IpEvent, IpRelay, IpRelayConfig, Leg, LegConfig, LegStats, Oversize, Queued, Relay,
-    RelayConfig, Subchannel,
+    IpEvent, IpRelay, IpRelayConfig, Leg, LegConfig, LegStats, Oversize, Relay, RelayConfig,
+    Subchannel,
 };
 pub use mbcast_mb2::UdpFlow as Flow;
-pub use message::{Chunk, CloseReason, End, Event, EventKind, LegId, Receipt, RelayId};
+pub use message::{Chunk, CloseReason, End, Event, EventKind, LegId, Receipt};
 pub use path::Destination;
 pub use priority::Priority;
 pub use srtp::{Srtp, SrtpKey};
 pub use status::{Backend, LatencyBucket, Status};
 
-/// A shard's side of its back end, for the benchmarks that drive it on other runtimes. Not stable.
+/// A shard's side of its back end, for the tests and benchmarks that drive it themselves. It is no
+/// part of the stable API.
+#[cfg(feature = "unstable-driver")]
 #[doc(hidden)]
 pub mod driver {
     pub use crate::shard::{Batch, Input, Interest, Request, Shard, Token, Transmit};

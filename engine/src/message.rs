@@ -10,10 +10,6 @@ use mbcast_signalling::msrp::Flag;
 use crate::shard::{Command, Home, MsrpCommand, Reply};
 use crate::window::Hold;
 
-/// Names a [`Relay`](crate::Relay) within its engine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct RelayId(pub(crate) u64);
-
 /// Names a [`Leg`](crate::Leg) within its engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LegId(pub(crate) u64);
@@ -121,8 +117,6 @@ pub enum CloseReason {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Event {
-    /// The leg's relay.
-    pub relay: RelayId,
     /// The leg.
     pub leg: LegId,
     /// What happened.
@@ -135,16 +129,19 @@ pub struct Event {
 #[non_exhaustive]
 pub enum EventKind {
     /// The member has bound a connection to the leg.
+    #[non_exhaustive]
     Connected {
         /// The member's end of it.
         peer: SocketAddr,
     },
     /// The leg has ended, for good. A leg that its owner dropped gives no such event.
+    #[non_exhaustive]
     Closed {
         /// Why.
         reason: CloseReason,
     },
     /// A whole message has come, under [`Collect::Messages`](crate::Collect::Messages).
+    #[non_exhaustive]
     Message {
         /// The message.
         chunk: Chunk,
@@ -154,6 +151,7 @@ pub enum EventKind {
         receipt: Receipt,
     },
     /// Part of a message has come, under [`Collect::Chunks`](crate::Collect::Chunks).
+    #[non_exhaustive]
     Chunk {
         /// The part.
         chunk: Chunk,
@@ -161,16 +159,19 @@ pub enum EventKind {
         receipt: Receipt,
     },
     /// A message was refused for its size. Whatever was forwarded of it has been aborted.
+    #[non_exhaustive]
     Oversize {
         /// Its Message-ID.
         message_id: String,
     },
     /// The member answered 200 to the last chunk of a message sent to it by unicast.
+    #[non_exhaustive]
     Delivered {
         /// Its Message-ID.
         message_id: String,
     },
     /// The member answered a chunk with an error, and gets no more of that message.
+    #[non_exhaustive]
     Refused {
         /// Its Message-ID.
         message_id: String,
@@ -178,6 +179,7 @@ pub enum EventKind {
         status: u16,
     },
     /// The member sent a REPORT.
+    #[non_exhaustive]
     Report {
         /// The Message-ID that it is about.
         message_id: String,

@@ -23,12 +23,21 @@ pub enum Destination {
     /// for receivers without multicast.
     Tunnel(Vec<SocketAddr>),
     /// Native multicast, to each flow's destination. The source is this host.
+    #[non_exhaustive]
     Multicast {
         /// The name of the network interface.
         interface: String,
         /// The time to live, or hop limit.
         ttl: u8,
     },
+}
+
+impl Destination {
+    /// Native multicast on the network interface of this name.
+    pub fn multicast(interface: impl Into<String>, ttl: u8) -> Self {
+        let interface = interface.into();
+        Self::Multicast { interface, ttl }
+    }
 }
 
 /// The IP and UDP headers of a datagram to `address`.
@@ -146,18 +155,13 @@ impl Sockets {
         Ok(socket)
     }
 
-    /// Opens the way to `destination`, from `source` if that is given.
-    pub(crate) fn open(
-        &self,
-        destination: &Destination,
-        source: Option<SocketAddr>,
-    ) -> Result<(Wrapping, Vec<Outlet>), Error> {
+    /// Opens the way to `destination`.
+    pub(crate) fn open(&self, destination: &Destination) -> Result<(Wrapping, Vec<Outlet>), Error> {
         let unicast = |to: &SocketAddr| {
-            let local = source.unwrap_or_else(|| source_for(to.ip()));
-            if to.port() == 0 || local.is_ipv4() != to.is_ipv4() {
-                return Err(Error::invalid(format!("cannot send from {local} to {to}")));
+            if to.port() == 0 {
+                return Err(Error::invalid(format!("cannot send to {to}")));
             }
-            let socket = self.get(local, None)?;
+            let socket = self.get(source_for(to.ip()), None)?;
             let to = Some(*to);
             Ok(Outlet { socket, to })
         };
@@ -178,12 +182,9 @@ impl Sockets {
                     let socket = self.get(local, multicast)?;
                     Ok::<_, Error>(Outlet { socket, to: None })
                 };
-                let mut outlets =
-                    vec![native(source.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into()))?];
-                if source.is_none() {
-                    // A host without IPv6 still serves IPv4; its IPv6 packets count as unroutable.
-                    outlets.extend(native((Ipv6Addr::UNSPECIFIED, 0).into()).ok());
-                }
+                let mut outlets = vec![native((Ipv4Addr::UNSPECIFIED, 0).into())?];
+                // A host without IPv6 still serves IPv4; its IPv6 packets count as unroutable.
+                outlets.extend(native((Ipv6Addr::UNSPECIFIED, 0).into()).ok());
                 Ok((Wrapping::Native, outlets))
             }
         }

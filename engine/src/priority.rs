@@ -3,6 +3,7 @@
 /// The order in which traffic is sent. A lower class waits while a higher one has anything to
 /// send; sources of the same class take turns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum Priority {
     /// Goes before everything else.
     Emergency,

@@ -212,7 +212,7 @@ fn transmit(
             object.compute_md5().with_context(name)?;
         }
         wait_until(&mut queued, MAX_QUEUED)?;
-        queued.insert(block_on(session.push(object)).with_context(name)?.toi, path);
+        queued.insert(block_on(session.push(object)).with_context(name)?, path);
     }
     block_on(session.finish())?;
     wait_until(&mut queued, 0)?;
@@ -266,10 +266,9 @@ impl Args {
 
     fn bearer_config(&self) -> Result<BearerConfig, Failure> {
         let destination = match self.interface.clone() {
-            Some(interface) if self.to.ip().is_multicast() => Destination::Multicast {
-                interface,
-                ttl: self.ttl,
-            },
+            Some(interface) if self.to.ip().is_multicast() => {
+                Destination::multicast(interface, self.ttl)
+            }
             Some(_) => {
                 return Err(Failure::usage(format!(
                     "--interface is for a multicast group, which {} is not",

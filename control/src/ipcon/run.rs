@@ -141,8 +141,8 @@ impl Communication {
 
     fn at_limit(&self, event: IpEvent) -> Option<DeviceId> {
         let (endpoint, uplink) = match event {
-            IpEvent::UplinkLimit { endpoint } => (endpoint, true),
-            IpEvent::DownlinkLimit { endpoint } => (endpoint, false),
+            IpEvent::UplinkLimit { endpoint, .. } => (endpoint, true),
+            IpEvent::DownlinkLimit { endpoint, .. } => (endpoint, false),
             _ => return None,
         };
         let (device, member) = self

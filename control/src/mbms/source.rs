@@ -14,7 +14,7 @@ pub(crate) trait Source: Send + Sync {
 
 impl Source for Relay {
     fn put_on(&self, bearer: &Bearer, flow: Flow) -> Option<Arc<Attachment>> {
-        self.attach(bearer, Subchannel::new(flow).ssrc(rand::random()))
+        self.attach(bearer, Subchannel::new(flow))
             .ok()
             .map(Arc::new)
     }

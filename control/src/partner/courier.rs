@@ -129,7 +129,7 @@ impl Courier {
         let (order, taken) = match event {
             EventKind::Connected { .. } => (Order::Connected, false),
             EventKind::Closed { .. } => (Order::Closed, false),
-            EventKind::Delivered { message_id } => {
+            EventKind::Delivered { message_id, .. } => {
                 (Order::Answered(message_id.clone(), true), true)
             }
             EventKind::Refused { message_id, .. } => {

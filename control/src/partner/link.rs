@@ -229,8 +229,7 @@ impl Link {
         if lab {
             return to.ip().is_loopback().then(|| leg.connect(to, path).ok())?;
         }
-        let name = self.partner.name.clone().try_into().ok()?;
-        leg.connect_tls(to, path, self.tls.client_config(), name)
+        leg.connect_tls(to, path, &self.tls, &self.partner.name)
             .ok()
     }
 

@@ -45,7 +45,7 @@ impl Session {
                 .is_none_or(|file| range.end - range.start >= file.size)
         };
         match event {
-            EventKind::Chunk { chunk, receipt } => self.take_chunk(chunk, receipt).await,
+            EventKind::Chunk { chunk, receipt, .. } => self.take_chunk(chunk, receipt).await,
             EventKind::Oversize { .. } => self.release_by_server("data volume limit", false),
             EventKind::Delivered { .. } if !listened => self.complete(leg),
             EventKind::Report {

@@ -105,6 +105,7 @@ impl Session {
                 chunk,
                 forwarded,
                 receipt,
+                ..
             } => {
                 let mut receipt = Some(receipt);
                 if let Err(refusal) = self.take_message(leg, chunk, forwarded, &mut receipt) {
@@ -114,7 +115,7 @@ impl Session {
                     }
                 }
             }
-            EventKind::Delivered { message_id } => {
+            EventKind::Delivered { message_id, .. } => {
                 self.node.metrics.unicast_deliveries.inc();
                 self.confirm(leg, &message_id);
             }

@@ -63,6 +63,7 @@ impl EngineBuilder {
     }
 
     /// Has `run` drive each shard, on that shard's thread, in place of a back end.
+    #[cfg(feature = "unstable-driver")]
     #[doc(hidden)]
     pub fn driver(mut self, run: impl Fn(Shard) + Send + Sync + 'static) -> Self {
         self.driver = Some(Arc::new(run));

@@ -12,38 +12,26 @@ use crate::{Bearer, Error, Flow, SrtpKey};
 #[must_use]
 pub struct Subchannel {
     flow: Flow,
-    ssrc: Option<u32>,
     key: Option<SrtpKey>,
 }
 
 impl Subchannel {
     /// A subchannel in clear, with a random SSRC.
     pub fn new(flow: Flow) -> Self {
-        Self {
-            flow,
-            ssrc: None,
-            key: None,
-        }
+        Self { flow, key: None }
     }
 
-    /// Sets the SSRC of a subchannel in clear.
-    pub fn ssrc(mut self, ssrc: u32) -> Self {
-        self.ssrc = Some(ssrc);
-        self
-    }
-
-    /// Protects it with SRTP. The engine then chooses the SSRC, and a new one every 65,536
-    /// packets, so that a member can begin to listen at any time.
+    /// Protects it with SRTP. It then takes a new SSRC every 65,536 packets, so that a member can
+    /// begin to listen at any time.
     pub fn srtp(mut self, key: SrtpKey) -> Self {
         self.key = Some(key);
         self
     }
 
     pub(super) fn into_stream(self, place: &Place) -> Stream {
-        let ssrc = self.ssrc.unwrap_or_else(rand::random);
         let transport = match self.key {
             Some(key) => Transport::Srtp(Protector::new(key, place.engine.ssrcs())),
-            None => Transport::Rtp(rtp::Header::new(rand::random(), 0, ssrc)),
+            None => Transport::Rtp(rtp::Header::new(rand::random(), 0, rand::random())),
         };
         let flow = self.flow;
         Stream { flow, transport }

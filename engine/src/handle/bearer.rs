@@ -1,16 +1,14 @@
 //! Bearers: paced ways out for packets.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::check_rate;
 use crate::block::{Packet, Pool};
 use crate::engine::{Place, Tenant};
-use crate::path::{Outlet, Shape};
+use crate::path::Shape;
 use crate::shard::{BearerCommand, BearerSetup, BearerShared, Command};
 use crate::window::{Hold, Window};
 use crate::{Destination, Engine, Error, Flow, Priority};
@@ -28,7 +26,6 @@ pub struct BearerConfig {
     rate: Option<u64>,
     burst: Option<usize>,
     mtu: usize,
-    source: Option<SocketAddr>,
 }
 
 impl BearerConfig {
@@ -39,7 +36,6 @@ impl BearerConfig {
             rate: None,
             burst: None,
             mtu: 1500,
-            source: None,
         }
     }
 
@@ -61,16 +57,10 @@ impl BearerConfig {
         self.mtu = bytes;
         self
     }
-
-    /// Sends from this address, and not from one that the system picks.
-    pub fn source(mut self, address: SocketAddr) -> Self {
-        self.source = Some(address);
-        self
-    }
 }
 
 /// What a bearer has done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BearerStats {
     /// Packets sent, each counted once however many addresses a tunnel has.
@@ -87,8 +77,6 @@ pub(super) struct Inner {
     pub(super) id: u64,
     pub(super) shape: Shape,
     pub(super) shared: Arc<BearerShared>,
-    source: Option<SocketAddr>,
-    local: Mutex<SocketAddr>,
     windows: [Arc<Window>; Priority::COUNT],
 }
 
@@ -117,11 +105,6 @@ impl Drop for Inner {
 #[derive(Clone)]
 pub struct Bearer(pub(super) Arc<Inner>);
 
-fn local_of(outlets: &[Outlet]) -> SocketAddr {
-    let none = (Ipv4Addr::UNSPECIFIED, 0).into();
-    outlets.first().map_or(none, |outlet| outlet.socket.local)
-}
-
 impl Engine {
     /// Opens a bearer on the next shard in turn.
     pub fn bearer(&self, config: BearerConfig) -> Result<Bearer, Error> {
@@ -133,15 +116,12 @@ impl Engine {
             return Err(Error::Invalid(fault));
         }
         let place = self.place(Tenant::Bearer);
-        let (wrapping, outlets) =
-            (place.site().sockets).open(&config.destination, config.source)?;
+        let (wrapping, outlets) = (place.site().sockets).open(&config.destination)?;
         let inner = Inner {
             place,
             id: self.new_ids(1 + Priority::COUNT as u64),
             shape: Shape { wrapping, mtu },
             shared: Arc::default(),
-            source: config.source,
-            local: Mutex::new(local_of(&outlets)),
             windows: std::array::from_fn(|_| Window::new(SEND_BYTES)),
         };
         inner.shared.rate.store(config.rate.unwrap_or(0), SeqCst);
@@ -161,11 +141,6 @@ impl Bearer {
     /// The longest UDP payload on `flow` that fits the MTU with every header.
     pub fn max_payload(&self, flow: &Flow) -> usize {
         self.0.shape.max_payload(flow)
-    }
-
-    /// The address that the bearer sends from.
-    pub fn local_addr(&self) -> SocketAddr {
-        *self.0.local.lock()
     }
 
     /// What the bearer has done so far.
@@ -190,13 +165,12 @@ impl Bearer {
     /// and may not need longer headers than the first one did.
     pub fn set_destination(&self, destination: Destination) -> Result<(), Error> {
         let sockets = &self.0.place.site().sockets;
-        let (wrapping, outlets) = sockets.open(&destination, self.0.source)?;
+        let (wrapping, outlets) = sockets.open(&destination)?;
         if !self.0.shape.wrapping.admits(wrapping) {
             return Err(Error::invalid(
                 "a bearer cannot change the kind or IP version of its destination",
             ));
         }
-        *self.0.local.lock() = local_of(&outlets);
         self.0.post(BearerCommand::SetOutlets(outlets));
         Ok(())
     }

@@ -10,27 +10,13 @@ use crate::mailbox::Mailbox;
 use crate::shard::{BearerCommand, Framing};
 use crate::{Bearer, Error, Flow, Priority};
 
-/// A file's place in its session, and the numbers to store for going on after a restart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Queued {
-    /// The file's TOI.
-    pub toi: u16,
-    /// The next TOI that the sender would give.
-    pub next_toi: u16,
-    /// The next FDT Instance ID that it would use.
-    pub next_fdt_id: u32,
-}
-
 /// An event of a session's sender, given once the packets made before it have left the socket.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct FileEvent {
     /// What happened.
     pub event: SenderEvent,
-    /// The next TOI that the sender would give.
-    pub next_toi: u16,
-    /// The next FDT Instance ID that it would use.
+    /// The next FDT Instance ID that the sender would use: what to store for a restart.
     pub next_fdt_id: u32,
 }
 
@@ -89,8 +75,8 @@ impl Bearer {
 }
 
 impl FileSession {
-    /// Adds a file to the session's queue.
-    pub async fn push(&self, object: Object) -> Result<Queued, Error> {
+    /// Adds a file to the session's queue, and gives its TOI.
+    pub async fn push(&self, object: Object) -> Result<u16, Error> {
         self.0.bearer.0.check_open()?;
         let (answer, answered) = oneshot::channel();
         (self.0.thread).send(FileCommand::Push(self.0.id, Box::new(object), answer))?;
@@ -101,11 +87,6 @@ impl FileSession {
     /// made already and still go out.
     pub fn cancel(&self, toi: u16) {
         self.0.thread.post(FileCommand::Cancel(self.0.id, toi));
-    }
-
-    /// Changes the session's priority on its bearer.
-    pub fn set_priority(&self, priority: Priority) {
-        (self.0.bearer.0).post(BearerCommand::SetLanePriority(self.0.id, priority));
     }
 
     /// Sends what is queued, closes the FLUTE session, and waits until its last packet has left

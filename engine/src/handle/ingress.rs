@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::check_rate;
 use crate::counters::Dropped;
-use crate::shard::{BearerCommand, Command, IngressCommand, IngressSetup, IngressShared};
+use crate::shard::{Command, IngressCommand, IngressSetup, IngressShared};
 use crate::sys::Udp;
-use crate::{Bearer, Error, Flow, Priority};
+use crate::{Bearer, Error, Flow};
 
 /// The settings of an [`Ingress`].
 #[derive(Clone, Debug)]
@@ -16,8 +16,6 @@ pub struct IngressConfig {
     listen: SocketAddr,
     allowed: Vec<IpAddr>,
     rate: Option<u64>,
-    burst: Option<usize>,
-    priority: Priority,
     opaque: Option<Flow>,
 }
 
@@ -29,8 +27,6 @@ impl IngressConfig {
             listen,
             allowed: Vec::new(),
             rate: None,
-            burst: None,
-            priority: Priority::Normal,
             opaque: None,
         }
     }
@@ -41,21 +37,10 @@ impl IngressConfig {
         self
     }
 
-    /// Drops what exceeds this rate of inner IP packets.
+    /// Drops what exceeds this rate of inner IP packets. A source may run ahead of it by one
+    /// second, or by 64 KiB if that is more.
     pub fn police(mut self, bits_per_second: u64) -> Self {
         self.rate = Some(bits_per_second);
-        self
-    }
-
-    /// How far a source may run ahead of the rate: by default one second, and 64 KiB at least.
-    pub fn police_burst(mut self, bytes: usize) -> Self {
-        self.burst = Some(bytes);
-        self
-    }
-
-    /// The priority on the bearer.
-    pub fn priority(mut self, priority: Priority) -> Self {
-        self.priority = priority;
         self
     }
 
@@ -67,7 +52,7 @@ impl IngressConfig {
 }
 
 /// What an ingress has forwarded and dropped.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct IngressStats {
     /// Packets put on the bearer.
@@ -86,7 +71,8 @@ pub struct IngressStats {
     pub closed: u64,
 }
 
-/// A UDP port whose datagrams are checked and put on a bearer, until this is dropped.
+/// A UDP port whose datagrams are checked and put on a bearer at normal priority, until this is
+/// dropped.
 #[derive(Debug)]
 pub struct Ingress {
     bearer: Bearer,
@@ -113,10 +99,8 @@ impl Bearer {
             socket,
             bearer: bearer.id,
             shape: bearer.shape,
-            priority: config.priority,
             allowed: config.allowed,
             rate: config.rate,
-            burst: config.burst,
             opaque: config.opaque,
             shared: ingress.shared.clone(),
         }));
@@ -140,11 +124,6 @@ impl Ingress {
     pub fn set_sources(&self, sources: &[IpAddr]) {
         let sources = sources.iter().map(IpAddr::to_canonical).collect();
         self.post(IngressCommand::SetSources(sources));
-    }
-
-    /// Changes its priority on the bearer.
-    pub fn set_priority(&self, priority: Priority) {
-        (self.bearer.0).post(BearerCommand::SetLanePriority(self.id, priority));
     }
 
     /// While it is not open, datagrams are dropped and counted. It starts open.

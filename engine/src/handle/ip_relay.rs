@@ -23,11 +23,13 @@ pub struct EndpointId(pub(crate) u64);
 #[non_exhaustive]
 pub enum IpEvent {
     /// The endpoint has sent all that it may.
+    #[non_exhaustive]
     UplinkLimit {
         /// Which.
         endpoint: EndpointId,
     },
     /// The endpoint has been sent all that it may. One that listens to a bearer still hears that.
+    #[non_exhaustive]
     DownlinkLimit {
         /// Which.
         endpoint: EndpointId,

@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use mbcast_net::Tls;
 use mbcast_signalling::msrp::Uri;
+use rustls::ClientConnection;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, ClientConnection};
 
 use super::relay::{SEND_BYTES, send_pieces};
 use crate::engine::Place;
@@ -17,6 +18,7 @@ use crate::{Chunk, Error, LegId, Relay, sys};
 
 /// Which way messages go on a leg, as the member's SDP says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Direction {
     /// The member sends and receives.
     SendRecv,
@@ -75,7 +77,7 @@ impl LegConfig {
 }
 
 /// The bytes of message bodies that a leg has carried.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LegStats {
     /// Taken from the member.
@@ -177,15 +179,18 @@ impl Leg {
         self.dial(to, remote_path, None)
     }
 
-    /// As [`connect`](Self::connect), over TLS.
+    /// As [`connect`](Self::connect), over TLS. The member must show a certificate for `name`
+    /// that `tls` trusts.
     pub fn connect_tls(
         &self,
         to: SocketAddr,
         remote_path: &str,
-        tls: Arc<ClientConfig>,
-        name: ServerName<'static>,
+        tls: &Tls,
+        name: &str,
     ) -> Result<(), Error> {
-        let tls = ClientConnection::new(tls, name)
+        let name = ServerName::try_from(name.to_owned())
+            .map_err(|_| Error::invalid(format!("`{name}` is not a host name")))?;
+        let tls = ClientConnection::new(tls.client_config(), name)
             .map_err(|error| Error::invalid(format!("cannot start TLS: {error}")))?;
         self.dial(to, remote_path, Some(tls.into()))
     }

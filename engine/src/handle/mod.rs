@@ -11,7 +11,7 @@ mod relay;
 
 pub use attachment::{Attachment, Subchannel};
 pub use bearer::{Bearer, BearerConfig, BearerStats};
-pub use files::{FileEvent, FileSession, Queued};
+pub use files::{FileEvent, FileSession};
 pub use ingress::{Ingress, IngressConfig, IngressStats};
 pub use ip_relay::{
     Endpoint, EndpointConfig, EndpointId, EndpointStats, IpEvent, IpRelay, IpRelayConfig,

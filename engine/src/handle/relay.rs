@@ -9,9 +9,7 @@ use crate::block::Shared;
 use crate::engine::{Place, Tenant};
 use crate::shard::{Command, Injection, MAX_LENGTH, MAX_PIECE, MsrpCommand, Piece};
 use crate::window::Window;
-use crate::{
-    Attachment, Bearer, Chunk, Engine, Error, Event, LegId, Priority, RelayId, Subchannel,
-};
+use crate::{Attachment, Bearer, Chunk, Engine, Error, Event, LegId, Priority, Subchannel};
 
 /// The limit on a message that is kept whole, unless another is set.
 const DEFAULT_WHOLE: u64 = 1 << 20;
@@ -150,11 +148,6 @@ impl Engine {
 }
 
 impl Relay {
-    /// The name by which events know it.
-    pub fn id(&self) -> RelayId {
-        RelayId(self.id)
-    }
-
     /// Changes its priority, for what is queued too.
     pub fn set_priority(&self, priority: Priority) {
         (self.place).post(Command::Msrp(MsrpCommand::SetPriority(self.id, priority)));

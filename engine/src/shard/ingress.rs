@@ -56,11 +56,9 @@ pub(crate) struct IngressSetup {
     pub(crate) socket: Udp,
     pub(crate) bearer: u64,
     pub(crate) shape: Shape,
-    pub(crate) priority: Priority,
     /// The sources that are heard; if empty, all.
     pub(crate) allowed: Vec<IpAddr>,
     pub(crate) rate: Option<u64>,
-    pub(crate) burst: Option<usize>,
     /// The flow to wrap each datagram in; with none, each is an IP packet already.
     pub(crate) opaque: Option<Flow>,
     pub(crate) shared: Arc<IngressShared>,
@@ -84,12 +82,9 @@ struct Policer {
 }
 
 impl Policer {
-    fn new(rate: u64, burst: Option<usize>, now: Instant) -> Self {
+    fn new(rate: u64, now: Instant) -> Self {
         let bytes_per_second = rate as f64 / 8.0;
-        let depth = match burst {
-            Some(burst) => burst as f64,
-            None => bytes_per_second.max(MIN_BURST),
-        };
+        let depth = bytes_per_second.max(MIN_BURST);
         Self {
             bytes_per_second,
             depth,
@@ -119,7 +114,7 @@ struct Ingress {
 
 impl Ingress {
     fn set_rate(&mut self, rate: Option<u64>, now: Instant) {
-        self.policer = rate.map(|rate| Policer::new(rate, self.setup.burst, now));
+        self.policer = rate.map(|rate| Policer::new(rate, now));
     }
 
     /// Forwards one datagram, and gives the length of its IP packet.
@@ -173,7 +168,7 @@ impl Ingresses {
         let token = Token::new(Interest::Datagrams, id);
         match (command, self.0.get_mut(&id)) {
             (IngressCommand::Open(setup), _) => {
-                let lane = BearerCommand::OpenLane(id, setup.priority, Framing::Finished);
+                let lane = BearerCommand::OpenLane(id, Priority::Normal, Framing::Finished);
                 egress.obey_bearer(setup.bearer, lane);
                 requests.push_back(Request::Watch(token, setup.socket.socket.clone()));
                 let mut ingress = Ingress {

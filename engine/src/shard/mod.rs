@@ -198,7 +198,7 @@ impl Shard {
         (self.requests.pop_front()).or_else(|| self.msrp.poll_request())
     }
 
-    /// How long to wait for input or the [`bell`](Self::bell); `None` is for ever.
+    /// How long to wait for input or a command; `None` is for ever.
     pub fn poll_timeout(&mut self) -> Option<Duration> {
         let egress = match self.withheld.is_empty() {
             true => self.egress.deadline(&self.batch),
@@ -212,11 +212,6 @@ impl Shard {
             true => Some(Duration::ZERO),
             false => timeout,
         }
-    }
-
-    /// An eventfd that is written when a command comes during a wait.
-    pub fn bell(&self) -> std::os::fd::BorrowedFd<'_> {
-        self.home.mailbox.bell()
     }
 
     /// Whether the engine has been shut down.

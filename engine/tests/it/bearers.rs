@@ -56,13 +56,12 @@ fn past_the_deadline_datagrams_wait_until_it_is_moved_on() {
 }
 
 #[test]
-fn a_plain_bearer_sends_bare_payloads_from_its_local_address() {
+fn a_plain_bearer_sends_bare_payloads() {
     on_each_backend(|engine| {
         let sink = Sink::new();
         let config = BearerConfig::new(Destination::Udp(sink.address()));
         let bearer = engine.bearer(config).unwrap();
         bearer.try_send(&flow(), Priority::File, b"bare").unwrap();
-        assert_eq!(sink.0.peek_from(&mut []).unwrap().1, bearer.local_addr());
         assert_eq!(sink.datagram(), b"bare");
     });
 }

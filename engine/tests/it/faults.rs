@@ -85,10 +85,7 @@ fn what_cannot_be_sent_is_counted_and_the_next_packet_goes() {
 #[test]
 fn a_native_bearer_sends_bare_payloads_and_only_to_groups() {
     let mut simulation = Simulation::new();
-    let native = |interface: &str| {
-        let interface = interface.into();
-        BearerConfig::new(Destination::Multicast { interface, ttl: 0 })
-    };
+    let native = |interface: &str| BearerConfig::new(Destination::multicast(interface, 0));
     let missing = simulation.engine.bearer(native("nowhere0")).unwrap_err();
     assert!(missing.to_string().contains("`nowhere0`"), "{missing}");
 

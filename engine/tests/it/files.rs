@@ -29,7 +29,7 @@ fn a_file_is_reported_sent_only_after_its_packets_have_left() {
         let (session, events) = session(&bearer);
         let queued = block_on(session.push(object(60_000))).unwrap();
         let next = || events.recv_timeout(DEADLINE).unwrap().event;
-        assert!(matches!(next(), SenderEvent::Started { toi, .. } if toi == queued.toi));
+        assert!(matches!(next(), SenderEvent::Started { toi, .. } if toi == queued));
         assert!(matches!(
             next(),
             SenderEvent::RoundSent { rounds_left: 0, .. }
@@ -60,7 +60,7 @@ fn cancelling_a_file_lets_the_next_go_and_closing_the_bearer_reports_nothing_as_
     let nowhere = BearerConfig::new(Destination::Tunnel(Vec::new())).rate(8);
     let bearer = engine.bearer(nowhere).unwrap();
     let (session, events) = session(&bearer);
-    let [long, short] = [300_000, 10].map(|len| block_on(session.push(object(len))).unwrap().toi);
+    let [long, short] = [300_000, 10].map(|len| block_on(session.push(object(len))).unwrap());
     session.cancel(long);
     bearer.set_rate(Some(1_000_000)).unwrap();
     let sent = |event: FileEvent| match event.event {

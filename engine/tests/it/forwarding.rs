@@ -15,7 +15,7 @@ fn a_message_goes_once_onto_each_bearer_and_by_unicast_to_those_not_listening() 
         let bearers = [flow(), flow_v6(), flow()].map(|flow| {
             let sink = Sink::new();
             let bearer = engine.bearer(sink.tunnel()).unwrap();
-            let attachment = relay.attach(&bearer, Subchannel::new(flow).ssrc(7));
+            let attachment = relay.attach(&bearer, Subchannel::new(flow));
             (sink, flow, attachment.unwrap())
         });
         let legs = [(); 3].map(|()| leg(&relay, Direction::SendRecv));
@@ -27,12 +27,12 @@ fn a_message_goes_once_onto_each_bearer_and_by_unicast_to_those_not_listening() 
             assert_eq!(sender.send("m1", &body), "200");
             assert!(unicast.message() == body);
             for (sink, flow, _) in &bearers {
-                let mut last = None;
+                let (mut last, mut ssrc) = (None, None);
                 let next = || {
                     let datagram = sink.datagram();
                     assert!(datagram.len() <= 1472);
                     let packet = unwrap_packet(&datagram, flow);
-                    assert_eq!(packet[8..12], [0, 0, 0, 7]);
+                    assert_eq!(packet[8..12], *ssrc.get_or_insert(packet[8..12].to_vec()));
                     let (sequence, frame) = Frame::from_rtp(packet);
                     assert!(
                         last.replace(sequence)
@@ -135,7 +135,7 @@ fn the_engine_connects_to_a_passive_member() {
         let bind = member.frame();
         assert_eq!((bind.header("To-Path"), bind.body.len()), (OWN_PATH, 0));
         member.answer(&bind, "200 OK");
-        assert!(matches!(events.next().kind, EventKind::Connected { peer } if peer == address));
+        assert!(matches!(events.next().kind, EventKind::Connected { peer, .. } if peer == address));
         assert_eq!(member.message(), b"hello");
 
         // A socket that is bound and does not listen refuses connections.

@@ -52,13 +52,14 @@ fn the_policer_passes_the_burst_and_drops_the_excess() {
     on_each_backend(|engine| {
         let sink = Sink::new();
         let bearer = engine.bearer(sink.tunnel()).unwrap();
-        let config = IngressConfig::new(loopback()).police(8).police_burst(5500);
+        let config = IngressConfig::new(loopback()).police(8);
         let ingress = bearer.ingress(config).unwrap();
-        for _ in 0..20 {
-            (sink.0.send_to(&packet(&[0; 972]), ingress.local_addr())).unwrap();
+        // The burst is 65,535 bytes.
+        for _ in 0..9 {
+            (sink.0.send_to(&packet(&[0; 9972]), ingress.local_addr())).unwrap();
         }
-        eventually(|| ingress.stats().over_rate == 15);
-        assert_eq!(ingress.stats().bytes, 5000);
+        eventually(|| ingress.stats().over_rate == 3);
+        assert_eq!(ingress.stats().bytes, 60_000);
     });
 }
 

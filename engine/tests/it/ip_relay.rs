@@ -111,11 +111,19 @@ fn a_volume_limit_lets_its_last_byte_through_and_is_reported_once() {
         eventually(|| sender.0.stats().dropped == 2 && engine.status().packets_sent == 4);
         assert_eq!(capped.1.datagram(), gre(1, GROUP, "#0"));
         let (down, up) = (capped.0.id(), sender.0.id());
-        let expected = [
-            IpEvent::DownlinkLimit { endpoint: down },
-            IpEvent::UplinkLimit { endpoint: up },
-        ];
-        assert_eq!(Vec::from_iter(events.try_iter()), expected);
+        let told = Vec::from_iter(events.try_iter());
+        let [
+            IpEvent::DownlinkLimit {
+                endpoint: first, ..
+            },
+            IpEvent::UplinkLimit {
+                endpoint: second, ..
+            },
+        ] = told[..]
+        else {
+            panic!("{told:?}");
+        };
+        assert_eq!((first, second), (down, up));
         free.send(&gre(3, 1, "back"));
         assert_eq!(sender.1.datagram(), gre(3, 1, "back"));
     });

@@ -101,7 +101,7 @@ fn a_message_over_the_limit_is_refused_and_what_was_forwarded_is_aborted() {
             assert_eq!((other.frame().flag, other.frame().flag), ('+', '#'));
             for id in ["own", "declared", "growing"] {
                 let news = events.news().1;
-                assert!(matches!(news, EventKind::Oversize { message_id } if message_id == id));
+                assert!(matches!(news, EventKind::Oversize { message_id, .. } if message_id == id));
             }
         }
     });

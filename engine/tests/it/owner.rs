@@ -11,6 +11,7 @@ fn next_message(events: &Events) -> (Chunk, bool, Receipt) {
             chunk,
             forwarded,
             receipt,
+            ..
         } => (chunk, forwarded, receipt),
         other => panic!("{other:?}"),
     }
@@ -87,7 +88,7 @@ fn responses_and_reports_of_members_become_events() {
             member.answer(&frame, "200 OK");
         }
         let news = || events.news().1;
-        assert!(matches!(news(), EventKind::Delivered { message_id } if message_id == "taken"));
+        assert!(matches!(news(), EventKind::Delivered { message_id, .. } if message_id == "taken"));
 
         send("unwanted", 0, End::More).unwrap();
         let frame = member.frame();

@@ -82,7 +82,7 @@ impl Events {
 
     pub(crate) fn closed(&self) -> (LegId, CloseReason) {
         loop {
-            if let (leg, EventKind::Closed { reason }) = self.news() {
+            if let (leg, EventKind::Closed { reason, .. }) = self.news() {
                 return (leg, reason);
             }
         }

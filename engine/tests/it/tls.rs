@@ -10,10 +10,6 @@ use rustls::{ClientConnection, ServerConnection, StreamOwned};
 use crate::member::*;
 use crate::support::*;
 
-fn name() -> ServerName<'static> {
-    "localhost".try_into().unwrap()
-}
-
 fn new_identity() -> Tls {
     Authority::generate().unwrap().tls(&["localhost"]).unwrap()
 }
@@ -36,7 +32,8 @@ fn secure_leg(relay: &Relay) -> Leg {
 }
 
 fn join(leg: &Leg, tls: &Tls) -> Member<StreamOwned<ClientConnection, TcpStream>> {
-    let client = ClientConnection::new(tls.client_config(), name()).unwrap();
+    let name = ServerName::try_from("localhost").unwrap();
+    let client = ClientConnection::new(tls.client_config(), name).unwrap();
     let stream = StreamOwned::new(client, connect(leg.local_addr()));
     let mut member = Member::over(stream, leg.path());
     assert_eq!(member.bind(), "200");
@@ -80,8 +77,7 @@ fn the_engine_connects_only_to_a_passive_member_that_it_trusts() {
         let listener = TcpListener::bind(loopback()).unwrap();
         let call = |identity: &Tls| {
             let (leg, to) = (secure_leg(&relay), listener.local_addr().unwrap());
-            leg.connect_tls(to, OWN_PATH, tls.client_config(), name())
-                .unwrap();
+            leg.connect_tls(to, OWN_PATH, tls, "localhost").unwrap();
             let server = ServerConnection::new(identity.server_config(ClientAuth::None).unwrap());
             (
                 leg,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::block::Shared;
 use crate::shard::{Command, Home, MsrpCommand};
 use crate::window::{Hold, Window};
-use crate::{Event, EventKind, LegId, RelayConfig, RelayId};
+use crate::{Event, EventKind, LegId, RelayConfig};
 
 /// What may wait on the bearers: a few full runs, so that they never go short.
 const AIR_BYTES: usize = 256 << 10;
@@ -21,7 +21,6 @@ pub(crate) struct Injection {
 }
 
 pub(super) struct Relay {
-    id: u64,
     pub(super) config: RelayConfig,
     pub(super) legs: Vec<u64>,
     /// The legs that get what is forwarded.
@@ -49,7 +48,6 @@ impl Relay {
             })
         };
         Self {
-            id,
             config,
             legs: Vec::new(),
             unicast: Vec::new(),
@@ -81,7 +79,6 @@ impl Relay {
     pub(super) fn emit(&mut self, leg: u64, kind: impl FnOnce() -> EventKind) {
         if let Some(on_event) = &mut self.config.on_event {
             on_event(Event {
-                relay: RelayId(self.id),
                 leg: LegId(leg),
                 kind: kind(),
                 _hold: self.events.hold(EVENT_COST),
