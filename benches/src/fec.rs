@@ -7,8 +7,8 @@
 use std::hint::black_box;
 
 use anyhow::{Context, ensure};
-use mbcast_fec::{Code, Kernel, Params, Workload};
-use mbcast_measure::{allowed_cpus, alternate, megabytes_per_second, pin_thread};
+use mbcast_fec::{Code, Kernel, Params};
+use mbcast_measure::{FecWorkload, allowed_cpus, alternate, megabytes_per_second, pin_thread};
 use raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockEncodingPlan};
 
 use crate::{Ratios, Settings, Target};
@@ -47,7 +47,7 @@ pub(crate) fn run(settings: &Settings, ratios: &mut Ratios) -> anyhow::Result<()
     pin_thread(*allowed_cpus().last().context("no CPU to run on")?)?;
     for (code, k, encode_target, decode_target) in CASES {
         let params = Params::new(code, SYMBOL_SIZE).block_symbols(k);
-        let workload = || Workload::new(params, Kernel::default(), REPAIR_PERCENT, LOSS_PERCENT);
+        let workload = || FecWorkload::new(params, Kernel::default(), REPAIR_PERCENT, LOSS_PERCENT);
         let (mut ours, theirs) = (workload()?, workload()?);
         let mut peer = Peer::new(code, &theirs);
         peer.check()?;
@@ -86,14 +86,14 @@ pub(crate) fn run(settings: &Settings, ratios: &mut Ratios) -> anyhow::Result<()
 
 /// The library for one code, doing a workload's job.
 struct Peer<'a> {
-    workload: &'a Workload,
+    workload: &'a FecWorkload,
     /// `None` for `raptor-code`, which has nothing to cache.
     raptorq: Option<(ObjectTransmissionInformation, SourceBlockEncodingPlan)>,
     decoded: usize,
 }
 
 impl<'a> Peer<'a> {
-    fn new(code: Code, workload: &'a Workload) -> Self {
+    fn new(code: Code, workload: &'a FecWorkload) -> Self {
         let raptorq = (code == Code::RaptorQ).then(|| {
             let config = ObjectTransmissionInformation::new(
                 workload.source().len() as u64,

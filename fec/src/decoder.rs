@@ -72,11 +72,16 @@ impl BlockDecoder {
         let block = self.block.ok_or(SymbolError::NoBlock)?;
         block.check_symbol(esi, symbol.len())?;
         if esi < block.symbols() {
-            let fresh = self.mark_source(esi)?;
-            if fresh {
-                block.write_symbol(&mut self.data, esi, symbol);
+            if self.has_source(esi) {
+                return Ok(false);
             }
-            return Ok(fresh);
+            if let Some(solver) = &mut self.solver {
+                solver.add(esi, Input::Source(esi));
+            }
+            self.arrived[esi as usize] = true;
+            self.source_count += 1;
+            block.write_symbol(&mut self.data, esi, symbol);
+            return Ok(true);
         }
         let full = self.repair_ids.len() >= self.arrived.len() + SPARE_REPAIR;
         if full || self.is_complete() || !self.repair_seen.insert(esi) {
@@ -87,24 +92,6 @@ impl BlockDecoder {
         }
         self.repair_ids.push(esi);
         self.repair.extend_from_slice(symbol);
-        Ok(true)
-    }
-
-    /// Counts a source symbol as held whose bytes were put in [`data_mut`](Self::data_mut).
-    /// Returns false if it was held already.
-    pub fn mark_source(&mut self, esi: u32) -> Result<bool, SymbolError> {
-        let limit = self.block.as_ref().ok_or(SymbolError::NoBlock)?.symbols();
-        if esi >= limit {
-            return Err(SymbolError::Esi { esi, limit });
-        }
-        if self.has_source(esi) {
-            return Ok(false);
-        }
-        if let Some(solver) = &mut self.solver {
-            solver.add(esi, Input::Source(esi));
-        }
-        self.arrived[esi as usize] = true;
-        self.source_count += 1;
         Ok(true)
     }
 
@@ -164,7 +151,7 @@ impl BlockDecoder {
     }
 
     /// Whether every source symbol has arrived or been recovered.
-    pub fn is_complete(&self) -> bool {
+    fn is_complete(&self) -> bool {
         let held = self.source_count + self.recovered_count;
         self.block
             .as_ref()
@@ -179,36 +166,11 @@ impl BlockDecoder {
         &self.data[..self.block.map_or(0, |block| block.size())]
     }
 
-    /// The block's bytes, to load source symbols from storage: see
-    /// [`mark_source`](Self::mark_source).
-    pub fn data_mut(&mut self) -> &mut [u8] {
-        &mut self.data[..self.block.map_or(0, |block| block.size())]
-    }
-
     /// Whether this source symbol has arrived or been recovered.
-    pub fn has_source(&self, esi: u32) -> bool {
+    fn has_source(&self, esi: u32) -> bool {
         self.arrived
             .get(esi as usize)
             .is_some_and(|&arrived| arrived || self.recovered_count > 0)
-    }
-
-    /// The source symbols that arrived.
-    pub fn source_count(&self) -> u32 {
-        self.source_count
-    }
-
-    /// The source symbols that [`decode`](Self::decode) recovered.
-    pub fn recovered_count(&self) -> u32 {
-        self.recovered_count
-    }
-
-    /// The repair symbols held, with their ids, in order of arrival.
-    pub fn repair_symbols(&self) -> impl Iterator<Item = (u32, &[u8])> {
-        let size = self.block.map_or(1, |block| block.symbol_size().into());
-        self.repair_ids
-            .iter()
-            .copied()
-            .zip(self.repair.chunks_exact(size))
     }
 
     /// [`Block::needed`] for the symbols held.
@@ -218,13 +180,5 @@ impl BlockDecoder {
             .into_iter()
             .chain(self.repair_ids.iter().copied());
         self.block.map_or_else(Vec::new, |block| block.needed(held))
-    }
-
-    /// The bytes allocated for symbols and working space.
-    pub fn memory(&self) -> usize {
-        self.data.len()
-            + self.repair.capacity()
-            + self.replay.memory()
-            + self.solver.as_ref().map_or(0, Solver::memory)
     }
 }

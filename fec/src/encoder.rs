@@ -110,16 +110,12 @@ impl BlockEncoder {
     }
 
     /// Whether no step remains.
-    pub fn is_ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.ready || self.block.is_none()
     }
 
-    /// The length of a symbol: T, but for the last symbol of a No-Code object.
-    pub fn symbol_len(&self, esi: u32) -> usize {
-        self.block.as_ref().map_or(0, |block| block.symbol_len(esi))
-    }
-
-    /// Writes a source symbol, or a repair symbol once they are ready, and returns its length.
+    /// Writes a source symbol, or a repair symbol once they are ready, and returns its length: T,
+    /// but for the last symbol of a No-Code object.
     pub fn write_symbol(&self, esi: u32, out: &mut [u8]) -> Result<usize, EncodeError> {
         let block = self.block.as_ref().ok_or(EncodeError::NoSuchSymbol(esi))?;
         let (len, room) = (block.symbol_len(esi), out.len());

@@ -51,7 +51,6 @@ mod schedules;
 mod solver;
 mod sparse;
 mod tables;
-mod workload;
 
 pub use block::Block;
 pub use code::{Code, PayloadId};
@@ -62,4 +61,3 @@ pub use kernel::Kernel;
 pub use oti::Oti;
 pub use params::Params;
 pub use schedules::{Plan, Schedules};
-pub use workload::Workload;

@@ -65,7 +65,7 @@ impl Params {
     }
 
     /// The bytes in a full block.
-    pub(crate) fn block_size(&self) -> u64 {
+    pub fn block_size(&self) -> u64 {
         u64::from(self.block_symbols) * self.aligned_symbol_size()
     }
 

@@ -156,10 +156,6 @@ impl Replay {
     pub(crate) fn symbol(&self, block: &Block, index: u32) -> &[u8] {
         &self.symbols[index as usize * stride(block)..][..block.symbol_size().into()]
     }
-
-    pub(crate) fn memory(&self) -> usize {
-        self.slots.len() + self.symbols.len() + self.outputs.program.memory()
-    }
 }
 
 /// The distance between output symbols: whole lanes, with room for a last lane that overruns.

@@ -71,11 +71,6 @@ impl Schedules {
         }
     }
 
-    /// The bytes that the cached schedules take.
-    pub fn memory(&self) -> usize {
-        self.cache.lock().memory
-    }
-
     fn get(&self, block: &Block) -> Arc<Schedule> {
         let key = (block.code(), block.symbols());
         if let Some(schedule) = self.cache.lock().touch(key) {
@@ -150,7 +145,7 @@ mod tests {
         get(98);
         // Too large to keep, so it displaces nothing.
         get(1000);
-        assert!((capacity / 2..=capacity).contains(&schedules.memory()));
+        assert!((capacity / 2..=capacity).contains(&schedules.cache.lock().memory));
         assert!(Arc::ptr_eq(&first, &get(100)));
         assert!(!Arc::ptr_eq(&second, &get(99)));
         assert!(!Arc::ptr_eq(

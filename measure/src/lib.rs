@@ -11,6 +11,7 @@
 //! ```
 
 mod fanout;
+mod fec;
 mod host;
 mod html;
 mod latencies;
@@ -23,6 +24,7 @@ mod transfer;
 mod usage;
 
 pub use fanout::{Load, Outcome, Receiver, Rig, serve_sink};
+pub use fec::FecWorkload;
 pub use host::Host;
 pub use latencies::Latencies;
 pub use plot::Plot;

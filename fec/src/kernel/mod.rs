@@ -71,9 +71,6 @@ impl<B: AsRef<[u8]>> Rows<B> {
 }
 
 impl Kernel {
-    /// The name of every kernel, including those for other processors.
-    pub const NAMES: &[&str] = &["avx512-gfni", "avx2", "neon", "portable"];
-
     /// The kernels that this processor can run, fastest first.
     pub fn available() -> impl Iterator<Item = Self> {
         let detected = [
@@ -90,7 +87,7 @@ impl Kernel {
             .filter_map(|(isa, detected)| detected.then_some(Self(isa)))
     }
 
-    /// One of [`NAMES`](Self::NAMES).
+    /// `avx512-gfni`, `avx2`, `neon` or `portable`.
     pub fn name(self) -> &'static str {
         match self.0 {
             #[cfg(target_arch = "x86_64")]

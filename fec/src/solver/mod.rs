@@ -108,13 +108,6 @@ impl Solver {
         )?;
         Ok(Schedule::new(self, &free, &solution))
     }
-
-    pub(crate) fn memory(&self) -> usize {
-        self.rows.memory()
-            + self.exchange.matrix.memory()
-            + size_of_val(&self.inputs[..])
-            + size_of_val(&self.peeling.pivots[..])
-    }
 }
 
 /// The work is cubic in the inactive columns, and a sender can pick symbols that make most columns

@@ -37,18 +37,16 @@ fn same_symbols(
 
 #[test]
 fn the_kernels_not_run_are_named() {
+    const NAMES: [&str; 4] = ["avx512-gfni", "avx2", "neon", "portable"];
     let run: Vec<_> = Kernel::available().map(Kernel::name).collect();
-    let not_run: Vec<_> = Kernel::NAMES
-        .iter()
-        .filter(|name| !run.contains(name))
-        .collect();
+    let not_run: Vec<_> = NAMES.iter().filter(|name| !run.contains(name)).collect();
     // Written directly, because the test harness hides what a passing test prints.
     writeln!(
         std::io::stderr(),
         "FEC kernels run: {run:?}; not run on this processor: {not_run:?}"
     )
     .unwrap();
-    assert_eq!(run.len() + not_run.len(), Kernel::NAMES.len());
+    assert_eq!(run.len() + not_run.len(), NAMES.len());
     assert_eq!(
         (run[0], run[run.len() - 1]),
         (Kernel::default().name(), "portable")

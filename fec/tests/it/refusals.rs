@@ -79,10 +79,6 @@ fn a_bad_symbol_leaves_the_block_as_it_was() {
             decoder.push(limit, &[0; 10]),
             Err(SymbolError::Esi { esi: limit, limit })
         );
-        assert_eq!(
-            decoder.mark_source(20),
-            Err(SymbolError::Esi { esi: 20, limit: 20 })
-        );
         for (esi, len) in [(0, 0), (0, 9), (0, 11), (19, 4), (19, 11), (20, 5)] {
             assert_eq!(
                 decoder.push(esi, &vec![1; len]),
@@ -129,7 +125,7 @@ fn a_flood_of_repair_symbols_is_not_all_held() {
     let taken = (10..10_000)
         .filter(|&esi| decoder.push(esi, &[0]).unwrap())
         .count();
-    assert_eq!((taken, decoder.repair_symbols().count()), (74, 74));
+    assert_eq!(taken, 74);
     assert_eq!(decoder.push(0, &[0]), Ok(true));
 }
 

@@ -54,8 +54,9 @@ pub(crate) fn encode(
         .copy_from_slice(&object[block.range().start as usize..][..block.size()]);
     encoder.finish();
     let symbol = |esi| {
-        let mut symbol = vec![0xee; encoder.symbol_len(esi)];
-        assert_eq!(encoder.write_symbol(esi, &mut symbol), Ok(symbol.len()));
+        let mut symbol = vec![0xee; block.symbol_size().into()];
+        let len = encoder.write_symbol(esi, &mut symbol);
+        symbol.truncate(len.expect("the symbol has been encoded"));
         (esi, symbol)
     };
     (0..block.symbols()).chain(repair).map(symbol).collect()

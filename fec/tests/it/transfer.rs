@@ -1,6 +1,6 @@
 //! Whole objects from an encoder to a decoder.
 
-use mbcast_fec::{BlockDecoder, BlockEncoder, Code, Kernel, Params, Schedules, Workload};
+use mbcast_fec::{BlockDecoder, BlockEncoder, Code, Params, Schedules};
 use rand::RngExt;
 
 use crate::support::{REPAIRING, bytes, encode, one_block, rng};
@@ -29,19 +29,14 @@ fn objects_of_every_size_arrive_through_loss_and_range_repair() {
                     }
                     let needed = decoder.needed();
                     assert_eq!(decoder.decode(), needed.is_empty());
-                    for range in block.byte_ranges(needed.iter().copied()) {
-                        let fetched = &object[range.start as usize..range.end as usize];
-                        let at = (range.start - block.range().start) as usize;
-                        decoder.data_mut()[at..][..fetched.len()].copy_from_slice(fetched);
+                    for esi in needed {
+                        let pieces = block
+                            .pieces(esi)
+                            .map(|piece| &object[piece.start as usize..piece.end as usize]);
+                        let fetched = Vec::from_iter(pieces).concat();
+                        assert_eq!(decoder.push(esi, &fetched), Ok(true));
                     }
-                    needed
-                        .iter()
-                        .for_each(|&esi| assert_eq!(decoder.mark_source(esi), Ok(true)));
                     assert!(decoder.decode());
-                    assert_eq!(
-                        decoder.source_count() + decoder.recovered_count(),
-                        block.symbols()
-                    );
                     copy.extend_from_slice(decoder.data());
                 }
                 assert!(copy == object, "{code}, {len} bytes, loss {loss}");
@@ -72,10 +67,7 @@ fn repair_symbols_of_two_rounds_add_up() {
             }
         }
         assert!(decoder.decode());
-        assert_eq!(
-            (decoder.data(), decoder.recovered_count()),
-            (&object[..], 100)
-        );
+        assert_eq!(decoder.data(), object);
     }
 }
 
@@ -85,24 +77,5 @@ fn only_no_code_sends_a_short_last_symbol() {
         let plan = Schedules::default().plan(&one_block(code, 45, 10, 1).0);
         let symbols = encode(&mut BlockEncoder::new(), &plan, 0, &[1; 45], 0..0);
         assert_eq!(symbols[4].1, [1, 1, 1, 1, 1, 0, 0, 0, 0, 0][..len]);
-    }
-}
-
-#[test]
-fn the_benchmark_workload_loses_what_it_says_and_decodes() {
-    for code in [Code::NoCode, Code::Raptor, Code::RaptorQ] {
-        let params = Params::new(code, 16).block_symbols(2000);
-        let mut workload = Workload::new(params, Kernel::default(), 20, 10.0).unwrap();
-        let source = workload.source().to_vec();
-        for index in 0..workload.receptions().len() {
-            // No-Code gets all its lost symbols back by repair.
-            let expected = if code.repairs() {
-                2100..2220
-            } else {
-                2000..2001
-            };
-            assert!(expected.contains(&workload.receptions()[index].len()));
-            assert!(workload.decode() == source);
-        }
     }
 }

@@ -3,8 +3,8 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use mbcast_fec::{Code, Kernel, Params, Schedules, Workload};
-use mbcast_measure::{Latencies, Plot, Report, Table, megabytes_per_second};
+use mbcast_fec::{Code, Kernel, Params, Schedules};
+use mbcast_measure::{FecWorkload, Latencies, Plot, Report, Table, megabytes_per_second};
 
 use crate::failure::Failure;
 use crate::progress::Bar;
@@ -113,7 +113,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         let (mut encoding, mut decoding) = (Vec::new(), Vec::new());
         for &k in &args.block_symbols {
             let params = Params::new(code, size).block_symbols(k);
-            let mut workload = Workload::new(params, kernel, args.repair, loss)?;
+            let mut workload = FecWorkload::new(params, kernel, args.repair, loss)?;
             let figures = measure(&mut workload, args.duration)?;
             bar.advance(1);
             table.row([
@@ -143,7 +143,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     args.output.emit(&report)
 }
 
-fn measure(workload: &mut Workload, duration: Duration) -> Result<Figures, Failure> {
+fn measure(workload: &mut FecWorkload, duration: Duration) -> Result<Figures, Failure> {
     let mut copy = workload.source().to_vec();
     if workload.decode() != copy {
         return Err(Failure::job("the decoded block differs from the source"));

@@ -1,19 +1,18 @@
-//! The work that benchmarks time. It reads no clock itself.
+//! The work that the FEC benchmarks time. It reads no clock itself.
 
-use std::{hint::black_box, ops::Range};
+use std::hint::black_box;
+use std::ops::Range;
 
-use rand::{RngExt, SeedableRng, rngs::StdRng};
-
-use crate::{
-    Block, BlockDecoder, BlockEncoder, Kernel, OtiError, Params, Plan, Schedules, error::within,
-};
+use mbcast_fec::{Block, BlockDecoder, BlockEncoder, Kernel, OtiError, Params, Plan, Schedules};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
 /// Source symbols in all the loss patterns together: too many for a branch predictor to learn.
 const PATTERN_SYMBOLS: u32 = 50_000;
 
-/// One full block of random bytes to encode and decode over and over, for benchmarks.
+/// One full block of random bytes to encode and decode over and over.
 #[derive(Debug)]
-pub struct Workload {
+pub struct FecWorkload {
     plan: Plan,
     block: Block,
     repair: Range<u32>,
@@ -26,8 +25,8 @@ pub struct Workload {
     packet: Vec<u8>,
 }
 
-impl Workload {
-    /// The largest block that `params` ask for, with `repair_percent` (up to 1000) of repair
+impl FecWorkload {
+    /// The largest block that `params` ask for, with `repair_percent` (capped at 1000) of repair
     /// symbols, of all which `loss_percent` are lost at random. The data is the same every time.
     pub fn new(
         params: Params,
@@ -35,14 +34,13 @@ impl Workload {
         repair_percent: u32,
         loss_percent: f64,
     ) -> Result<Self, OtiError> {
-        let repair_percent = within("repair percentage", repair_percent.into(), 0, 1000)?;
         let oti = params.choose(params.block_size())?;
         let block = oti.block(0).expect("valid parameters make a block");
         let mut rng = StdRng::seed_from_u64(0);
         let mut workload = Self {
             plan: Schedules::default().plan(&oti),
             block,
-            repair: block.repair_range(0, block.repair_count(repair_percent)),
+            repair: block.repair_range(0, block.repair_count(repair_percent.min(1000))),
             source: vec![0; block.size()],
             symbols: Vec::new(),
             receptions: Vec::new(),
@@ -128,5 +126,31 @@ impl Workload {
         self.encoder
             .write_symbol(esi, black_box(&mut self.packet))
             .expect("the block is encoded");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mbcast_fec::Code;
+
+    use super::*;
+
+    #[test]
+    fn the_workload_loses_what_it_says_and_decodes() {
+        for code in [Code::NoCode, Code::Raptor, Code::RaptorQ] {
+            let params = Params::new(code, 16).block_symbols(2000);
+            let mut workload = FecWorkload::new(params, Kernel::default(), 20, 10.0).unwrap();
+            let source = workload.source().to_vec();
+            for index in 0..workload.receptions().len() {
+                // No-Code gets all its lost symbols back by repair.
+                let expected = if code.repairs() {
+                    2100..2220
+                } else {
+                    2000..2001
+                };
+                assert!(expected.contains(&workload.receptions()[index].len()));
+                assert!(workload.decode() == source);
+            }
+        }
     }
 }
