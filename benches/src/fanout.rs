@@ -6,11 +6,10 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use mbcast_engine::{BackendChoice, Config};
-use mbcast_measure::{
-    Load, Outcome, Receiver, Rig, Sink, allowed_cpus, alternate, pin_thread, segment_sends,
-    thread_cpu,
-};
+use mbcast_measure::{Load, Outcome, Receiver, Rig, Sink, allowed_cpus, pin_thread, thread_cpu};
+use nix::sys::socket::{setsockopt, sockopt};
 
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target, tokio_relay};
 
 pub(crate) const BEARERS: usize = 100;
@@ -21,6 +20,11 @@ pub(crate) fn one_shard() -> Config {
     let mut config = Config::default();
     config.shards = 1;
     config
+}
+
+/// Has the kernel cut each send on `socket` into datagrams of `size` bytes; 0 stops that.
+pub(crate) fn segment_sends(socket: &UdpSocket, size: u16) -> std::io::Result<()> {
+    Ok(setsockopt(socket, sockopt::UdpGsoSegment, &size.into())?)
 }
 
 /// Runs `relay` on the CPU that a shard would take and `load` on the lowest, until both end.

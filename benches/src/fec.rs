@@ -8,9 +8,10 @@ use std::hint::black_box;
 
 use anyhow::{Context, ensure};
 use mbcast_fec::{Code, Kernel, Params};
-use mbcast_measure::{FecWorkload, allowed_cpus, alternate, megabytes_per_second, pin_thread};
+use mbcast_measure::{FecWorkload, allowed_cpus, megabytes_per_second, pin_thread};
 use raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockEncodingPlan};
 
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target};
 
 const SYMBOL_SIZE: u16 = 1400;

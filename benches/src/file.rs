@@ -5,9 +5,10 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use mbcast_measure::{Cost, alternate, send_to_receiver, send_to_sink, trial_file};
+use mbcast_measure::{Cost, send_to_receiver, send_to_sink, trial_file};
 
 use crate::programs::program;
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target};
 
 const MB: u64 = 1_000_000;

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use mbcast_engine::{EndpointConfig, Engine, Flow, IpRelayConfig};
 use mbcast_mb2::IpPacket;
-use mbcast_measure::{Sink, alternate, process_cpu, resident_bytes, segment_sends, thread_cpu};
+use mbcast_measure::{Sink, process_cpu, resident_bytes, thread_cpu};
 use mbcast_signalling::gre;
 
-use crate::fanout::{PER_CPU_SECOND, on_two_cpus, one_shard};
+use crate::fanout::{PER_CPU_SECOND, on_two_cpus, one_shard, segment_sends};
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target, tokio_relay};
 
 const DATAGRAM: usize = 1400;

@@ -12,6 +12,7 @@ mod repair;
 mod runtimes;
 mod sds;
 mod tokio_relay;
+mod turns;
 
 use std::io::Write;
 use std::time::Duration;

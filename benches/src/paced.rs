@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use mbcast_engine::{Bearer, BearerConfig, Destination, Engine, FileSession, Priority, block_on};
 use mbcast_flute::{Object, Sender, SenderConfig, Source};
-use mbcast_measure::{Load, Receiver, Rig, Sink, alternate};
+use mbcast_measure::{Load, Receiver, Rig, Sink};
 
 use crate::fanout::one_shard;
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target};
 
 /// A file that takes no disk.

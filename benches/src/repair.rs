@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 use futures_util::stream::{FuturesUnordered, TryStreamExt};
-use mbcast_measure::{LabServer, allowed_cpus, alternate, family_cpu, pin_thread, resident_bytes};
+use mbcast_measure::{LabServer, allowed_cpus, family_cpu, pin_thread, resident_bytes};
 use mbcast_net::{Body, Dialer, HttpClient};
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
@@ -19,6 +19,7 @@ use tokio::net::TcpStream;
 
 use crate::daemon::{Daemon, server_cpu};
 use crate::programs::program;
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target};
 
 const CLIENTS: usize = 1000;
@@ -78,6 +79,7 @@ pub(crate) fn run(settings: &Settings, ratios: &mut Ratios) -> anyhow::Result<()
         &program("mbcast", "mbcast")?,
         &folder.path().join("data"),
         server_cpu(),
+        None,
     )?;
     allowed_cpus().last().copied().map_or(Ok(()), pin_thread)?;
     let runtime = tokio::runtime::Builder::new_current_thread()

@@ -16,9 +16,10 @@ use futures_util::FutureExt;
 use futures_util::future::{Either, LocalBoxFuture, join_all, select};
 use mbcast_engine::Engine;
 use mbcast_engine::driver::{Batch, Input, Interest, Request, Shard};
-use mbcast_measure::{Load, Receiver, Rig, alternate, segment_sends};
+use mbcast_measure::{Load, Receiver, Rig};
 
-use crate::fanout::{BEARERS, PER_CPU_SECOND, one_shard, ours};
+use crate::fanout::{BEARERS, PER_CPU_SECOND, one_shard, ours, segment_sends};
+use crate::turns::alternate;
 use crate::{Ratios, Settings, Target};
 
 /// glommio cannot wait on a foreign descriptor, so an idle shard looks for commands and
@@ -205,11 +206,10 @@ impl Runtime for TokioUring {
 fn driven_by(run: fn(Shard) -> io::Result<()>, load: &Load) -> Result<f64> {
     let report =
         move |shard| run(shard).unwrap_or_else(|error| eprintln!("the driver failed: {error}"));
-    let (engine, mut receiver) = (
-        Engine::builder(one_shard()).driver(report),
-        Receiver::local(true)?,
-    );
-    let rig = Rig::start_from(engine, load, receiver.address())?;
+    let engine = Engine::builder(one_shard()).driver(report);
+    let engine = engine.msrp(([127, 0, 0, 1], 0).into()).start()?;
+    let mut receiver = Receiver::local(true)?;
+    let rig = Rig::on(engine, load, receiver.address())?;
     Ok(rig.run(load, &mut receiver)?.packets_per_cpu_second())
 }
 

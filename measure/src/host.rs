@@ -5,23 +5,22 @@ use std::fmt;
 /// The machine that a figure was taken on.
 #[derive(Clone, Debug, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub struct Host {
+pub(crate) struct Host {
     /// The processor's model, or else its architecture.
-    pub cpu: String,
+    cpu: String,
     /// How many CPUs the process may keep busy.
-    pub cpus: usize,
+    cpus: usize,
     /// The kernel's release.
-    pub kernel: String,
+    kernel: String,
     /// The version of mbcast.
-    pub version: &'static str,
+    version: &'static str,
     /// Whether this is a debug build, whose figures mean little.
-    pub debug_build: bool,
+    debug_build: bool,
 }
 
 impl Host {
     /// Describes this machine.
-    pub fn detect() -> Self {
+    pub(crate) fn detect() -> Self {
         let system = rustix::system::uname();
         let model = crate::usage::field("/proc/cpuinfo", "model name");
         Self {

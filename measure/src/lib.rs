@@ -10,10 +10,13 @@
 //! assert!(report.to_string().contains("3186"));
 //! ```
 
+mod affinity;
+mod cost;
 mod fanout;
 mod fec;
 mod host;
 mod html;
+mod lab_server;
 mod latencies;
 mod plot;
 mod process;
@@ -23,17 +26,16 @@ mod table;
 mod transfer;
 mod usage;
 
+pub use affinity::{allowed_cpus, pin_thread};
+pub use cost::{Cost, run_on_one_core};
 pub use fanout::{Load, Outcome, Receiver, Rig, serve_sink};
 pub use fec::FecWorkload;
-pub use host::Host;
+pub use lab_server::LabServer;
 pub use latencies::Latencies;
 pub use plot::Plot;
-pub use process::{LabServer, Process, family_cpu};
+pub use process::{Process, family_cpu};
 pub use report::Report;
-pub use sink::{Sink, segment_sends};
+pub use sink::Sink;
 pub use table::Table;
-pub use transfer::{Cost, run_on_one_core, send_to_receiver, send_to_sink, trial_file};
-pub use usage::{
-    allowed_cpus, alternate, megabytes_per_second, peak_resident_bytes, pin_thread, process_cpu,
-    resident_bytes, thread_cpu,
-};
+pub use transfer::{send_to_receiver, send_to_sink, trial_file};
+pub use usage::{megabytes_per_second, process_cpu, resident_bytes, thread_cpu};

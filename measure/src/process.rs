@@ -1,21 +1,19 @@
 //! Servers that are measured from outside, as processes of their own.
 
-use std::io::{self, BufRead, BufReader};
-use std::net::SocketAddr;
-use std::path::Path;
+use std::io;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit};
 
-use crate::pin_thread;
+use crate::affinity::on_cpu;
 
 /// `USER_HZ`, the unit of the times in `/proc`, is 100 on every architecture that Rust supports.
 const TICK: Duration = Duration::from_millis(10);
 
 /// A child process. Dropping it ends it.
 #[derive(Debug)]
-pub struct Process(Child);
+pub struct Process(pub(crate) Child);
 
 impl Process {
     /// Starts `command`, on one CPU if one is given. It and this process may then open as many
@@ -25,12 +23,7 @@ impl Process {
         files.current = files.maximum;
         setrlimit(Resource::Nofile, files)?;
         // A child inherits the CPUs of the thread that starts it.
-        let start = || {
-            cpu.map_or(Ok(()), pin_thread)
-                .and_then(|()| command.stdin(Stdio::null()).spawn())
-        };
-        let started = std::thread::scope(|scope| scope.spawn(start).join());
-        let child = started.map_err(|_| io::Error::other("starting a process panicked"))?;
+        let child = on_cpu(cpu, || command.stdin(Stdio::null()).spawn());
         let program = command.get_program().display();
         child.map(Self).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot start {program}: {error}"))
@@ -89,60 +82,6 @@ pub fn family_cpu(pid: u32) -> io::Result<Duration> {
     ticks
         .map(|ticks| TICK * ticks)
         .ok_or_else(|| io::Error::other(format!("there is no process {pid}")))
-}
-
-/// `mbcast serve --lab` on free ports.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct LabServer {
-    /// The server.
-    pub process: Process,
-    /// Where it takes SIP.
-    pub sip: SocketAddr,
-    /// Where it takes uploads.
-    pub files: String,
-}
-
-impl LabServer {
-    /// Starts the `mbcast` at `program`, with its data in the folder `data`, and waits until it is ready.
-    pub fn start(program: &Path, data: &Path, cpu: Option<usize>) -> io::Result<Self> {
-        Self::configured(program, data, cpu, None)
-    }
-
-    /// As [`start`](Self::start), with the configuration file `config`.
-    pub fn configured(
-        program: &Path,
-        data: &Path,
-        cpu: Option<usize>,
-        config: Option<&Path>,
-    ) -> io::Result<Self> {
-        let mut command = Command::new(program);
-        command
-            .args(["serve", "--lab", "--free-ports", "--json", "--data"])
-            .arg(data);
-        command
-            .env_remove("MBCAST_CONFIG")
-            .envs(config.map(|config| ("MBCAST_CONFIG", config)))
-            .env("MBCAST_LOG", "error")
-            .stdout(Stdio::piped());
-        let mut process = Process::start(&mut command, cpu)?;
-        let mut line = String::new();
-        if let Some(output) = &mut process.0.stdout {
-            BufReader::new(output).read_line(&mut line)?;
-        }
-        let addresses: serde_json::Value = serde_json::from_str(&line).unwrap_or_default();
-        match (
-            addresses["sip"].as_str().and_then(|text| text.parse().ok()),
-            addresses["files"].as_str(),
-        ) {
-            (Some(sip), Some(files)) => Ok(Self {
-                process,
-                sip,
-                files: files.into(),
-            }),
-            _ => Err(io::Error::other("the server did not start")),
-        }
-    }
 }
 
 #[cfg(test)]

@@ -7,7 +7,8 @@ use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use serde_json::{Value, json};
 
-use crate::{Host, Latencies, Plot, Table};
+use crate::host::Host;
+use crate::{Latencies, Plot, Table};
 
 /// What a benchmark found, and on which host. Displayed, it is the text for a terminal.
 #[derive(Debug)]

@@ -19,11 +19,6 @@ const SILENCE: Timespec = Timespec {
     tv_nsec: 20_000_000,
 };
 
-/// Has the kernel cut each send on `socket` into datagrams of `size` bytes; 0 stops that.
-pub fn segment_sends(socket: &UdpSocket, size: u16) -> io::Result<()> {
-    Ok(setsockopt(socket, sockopt::UdpGsoSegment, &size.into())?)
-}
-
 /// A UDP receiver that takes many datagrams in a call.
 #[derive(Debug)]
 pub struct Sink {
@@ -106,7 +101,7 @@ mod tests {
             let mut sink = Sink::open(([127, 0, 0, 1], 0).into(), gro)?;
             let sender = UdpSocket::bind("127.0.0.1:0")?;
             for (segment, expected) in [(0, &[250][..]), (100, &[100, 100, 50])] {
-                segment_sends(&sender, segment)?;
+                setsockopt(&sender, sockopt::UdpGsoSegment, &segment)?;
                 sender.send_to(&[7; 250], sink.local_addr())?;
                 let mut lengths = Vec::new();
                 for _ in 0..3000 {

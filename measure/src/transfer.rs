@@ -3,16 +3,14 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
 
 use tempfile::{NamedTempFile, TempDir};
 
-use wait4::{ResUse, Wait4};
-
-use crate::usage::memory;
-use crate::{Sink, allowed_cpus, pin_thread};
+use crate::affinity::joined;
+use crate::cost::Running;
+use crate::{Cost, Sink, allowed_cpus, pin_thread, run_on_one_core};
 
 /// A temporary file of `bytes` pseudo-random bytes, written out and in the page cache.
 pub fn trial_file(bytes: u64) -> io::Result<NamedTempFile> {
@@ -28,118 +26,6 @@ pub fn trial_file(bytes: u64) -> io::Result<NamedTempFile> {
     }
     file.as_file().sync_data()?;
     Ok(file)
-}
-
-/// What a process took, from its start to its exit.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Cost {
-    /// Wall-clock time.
-    pub elapsed: Duration,
-    /// User and system time.
-    pub cpu: Duration,
-    /// The most memory that it had resident.
-    pub peak_bytes: u64,
-    /// What it wrote to standard output.
-    pub output: String,
-}
-
-/// A child process that does not outlive its handle.
-struct Running {
-    child: Child,
-    started: Instant,
-    /// Once it is, its process id may be another's.
-    reaped: bool,
-}
-
-impl Running {
-    fn start(command: &mut Command) -> io::Result<Self> {
-        let started = Instant::now();
-        let child = command
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()?;
-        Ok(Self {
-            child,
-            started,
-            reaped: false,
-        })
-    }
-
-    /// Its output must fit the pipes. The peak is sampled, because the one that `wait4` gives
-    /// includes the memory of the parent.
-    fn finish(mut self) -> io::Result<Cost> {
-        let (status_file, mut peak_bytes) = (format!("/proc/{}/status", self.child.id()), 0);
-        let (status, cpu) = loop {
-            peak_bytes = memory(&status_file, "VmHWM").unwrap_or(peak_bytes);
-            match self.child.try_wait4()? {
-                Some(ResUse { status, rusage }) => break (status, rusage.utime + rusage.stime),
-                None => std::thread::sleep(Duration::from_millis(1)),
-            }
-        };
-        self.reaped = true;
-        let elapsed = self.started.elapsed();
-        let output = self
-            .child
-            .stdout
-            .take()
-            .map(io::read_to_string)
-            .transpose()?
-            .unwrap_or_default();
-        let log = self
-            .child
-            .stderr
-            .take()
-            .map(io::read_to_string)
-            .transpose()?
-            .unwrap_or_default();
-        match status.success() {
-            true => Ok(Cost {
-                elapsed,
-                cpu,
-                peak_bytes,
-                output,
-            }),
-            false => Err(io::Error::other(format!(
-                "{status}: {}{}",
-                output,
-                log.trim()
-            ))),
-        }
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        if self.reaped {
-            return;
-        }
-        // Nothing can be done about a failure.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
-
-/// Runs a process on the first allowed CPU, and watches it from the last.
-pub fn run_on_one_core(mut command: Command) -> io::Result<Cost> {
-    let cpus = allowed_cpus();
-    on_thread(|| {
-        cpus.first().copied().map(pin_thread).transpose()?;
-        let running = Running::start(&mut command)?;
-        cpus.last().copied().map(pin_thread).transpose()?;
-        running.finish()
-    })
-}
-
-fn on_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-    std::thread::scope(|scope| joined(scope.spawn(work)))
-}
-
-fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
-    thread
-        .join()
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// Runs a sender on one core against a sink on another, and gives the datagrams that the sink counted.

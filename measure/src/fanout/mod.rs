@@ -18,7 +18,8 @@ use receiver::{STAMP_LEN, stamp};
 pub use remote::serve_sink;
 pub use rig::Rig;
 
-use crate::{Latencies, process_cpu, thread_cpu};
+use crate::affinity::on_cpu;
+use crate::{Latencies, allowed_cpus, process_cpu, thread_cpu};
 
 /// Inner IPv4, UDP and RTP.
 const PACKET_HEADERS: usize = 40;
@@ -122,16 +123,9 @@ impl Load {
         path: &str,
         receiver: &mut Receiver,
     ) -> io::Result<Outcome> {
-        // On a thread of its own and the lowest CPU, since shards take the highest.
-        let pinned = || {
-            crate::allowed_cpus()
-                .into_iter()
-                .take(1)
-                .try_for_each(crate::pin_thread)?;
-            self.generate(relay, path, receiver)
-        };
-        let outcome = std::thread::scope(|scope| scope.spawn(pinned).join());
-        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        // On the lowest CPU, since shards take the highest.
+        let lowest = allowed_cpus().first().copied();
+        on_cpu(lowest, || self.generate(relay, path, receiver))
     }
 
     fn generate(

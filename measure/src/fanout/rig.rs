@@ -4,8 +4,8 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use mbcast_engine::{
-    Attachment, Bearer, BearerConfig, Config, Destination, Direction, Engine, EngineBuilder, Error,
-    Flow, LegConfig, Relay, RelayConfig, Subchannel, block_on,
+    Attachment, Bearer, BearerConfig, Config, Destination, Direction, Engine, Error, Flow,
+    LegConfig, Relay, RelayConfig, Subchannel, block_on,
 };
 
 use crate::{Load, Outcome, Receiver};
@@ -30,12 +30,8 @@ impl Rig {
 
     /// Starts an engine whose bearers are tunnels to `sink`.
     pub fn start(config: Config, load: &Load, sink: SocketAddr) -> Result<Self, Error> {
-        Self::start_from(Engine::builder(config), load, sink)
-    }
-
-    /// As [`start`](Self::start), from an engine that is partly set up.
-    pub fn start_from(engine: EngineBuilder, load: &Load, sink: SocketAddr) -> Result<Self, Error> {
-        let engine = engine.msrp((Ipv4Addr::LOCALHOST, 0).into()).start()?;
+        let msrp = (Ipv4Addr::LOCALHOST, 0).into();
+        let engine = Engine::builder(config).msrp(msrp).start()?;
         Self::on(engine, load, sink)
     }
 

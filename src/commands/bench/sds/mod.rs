@@ -189,7 +189,7 @@ pub(crate) fn run(mut args: Args) -> Result<(), Failure> {
     let cpus = allowed_cpus();
     let program = std::env::current_exe()?;
     let start = |folder: String, config| {
-        LabServer::configured(
+        LabServer::start(
             &program,
             &data.path().join(folder),
             cpus.first().copied(),
