@@ -252,7 +252,8 @@ async fn an_sa_file_picks_the_flow_from_a_tunnel_and_leads_to_repair_and_a_repor
             .map(|packet| tunnel(other, packet)),
     );
     // The last two symbols are lost, and with them the flag that ends the transmission.
-    let kept = |packet: &Vec<u8>| Packet::parse(packet).unwrap().payload_id < Some([0, 0, 0, 8]);
+    // These bytes are the TOI, the block and the symbol.
+    let kept = |packet: &Vec<u8>| !matches!(packet[10..16], [0, 1, 0, 0, 0, 8 | 9]);
     receiving.hear(
         packets("map", &origin.data)
             .into_iter()

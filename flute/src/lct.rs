@@ -54,33 +54,32 @@ pub enum PacketError {
 
 /// A parsed ALC packet. Any field width is accepted, as are FLUTE versions 1 and 2.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Packet<'a> {
+pub(crate) struct Packet<'a> {
     /// Transport session identifier.
-    pub tsi: u64,
+    pub(crate) tsi: u64,
     /// Transport object identifier: 0 for the FDT, and when the field is absent.
-    pub toi: u128,
+    pub(crate) toi: u128,
     /// The FEC encoding id.
-    pub codepoint: u8,
+    pub(crate) codepoint: u8,
     /// The A flag.
-    pub close_session: bool,
+    pub(crate) close_session: bool,
     /// The B flag.
-    pub close_object: bool,
+    pub(crate) close_object: bool,
     /// The instance id of EXT_FDT.
-    pub fdt_instance: Option<u32>,
+    pub(crate) fdt_instance: Option<u32>,
     /// The algorithm of EXT_CENC.
-    pub content_encoding: Option<u8>,
+    pub(crate) content_encoding: Option<u8>,
     /// EXT_FTI after its type and length.
-    pub fti: Option<&'a [u8]>,
+    pub(crate) fti: Option<&'a [u8]>,
     /// The FEC payload id, absent in a packet that only carries flags.
-    pub payload_id: Option<[u8; PayloadId::LEN]>,
+    pub(crate) payload_id: Option<[u8; PayloadId::LEN]>,
     /// One or more consecutive encoding symbols.
-    pub symbols: &'a [u8],
+    pub(crate) symbols: &'a [u8],
 }
 
 impl<'a> Packet<'a> {
     /// Parses a UDP payload.
-    pub fn parse(bytes: &'a [u8]) -> Result<Self, PacketError> {
+    pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, PacketError> {
         let &[first, flags, words, codepoint] =
             bytes.first_chunk().ok_or(PacketError::Truncated)?;
         if first >> 4 != 1 {

@@ -42,11 +42,12 @@ mod range;
 mod receiver;
 mod sa;
 mod sender;
+mod source;
 mod xml;
 
 pub use fdt::FileEntry;
-pub use lct::{FILE_HEADER_LEN, Packet, PacketError};
-pub use mbcast_fec::{Code, Schedules};
+pub use lct::{FILE_HEADER_LEN, PacketError};
+pub use mbcast_fec::Code;
 pub use name::file_url;
 pub use range::{MAX_RANGES_PER_REQUEST, RangeBody, RangeError, range_header};
 pub use receiver::{
@@ -58,5 +59,6 @@ pub use sa::{
 };
 pub use sender::{
     AdmitError, ConfigError, Object, Profile, SendError, Sender, SenderConfig, SenderEvent,
-    SenderStats, Source, Transmit, Workspace,
+    Transmit, Workspace,
 };
+pub use source::Source;

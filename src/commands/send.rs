@@ -187,8 +187,9 @@ fn transmit(
             SenderEvent::RoundSent {
                 toi,
                 rounds_left: 0,
+                ..
             } => report.send((toi, None)),
-            SenderEvent::Failed { toi, error } => report.send((toi, Some(error))),
+            SenderEvent::Failed { toi, error, .. } => report.send((toi, Some(error))),
             _ => Ok(()),
         };
     })?;

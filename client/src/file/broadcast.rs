@@ -169,7 +169,7 @@ impl Watch {
     fn update(&mut self, receiver: &mut Receiver, location: &str) {
         while let Some(event) = receiver.poll_event() {
             match event {
-                ReceiverEvent::Announced { id, entry } if entry.location == location => {
+                ReceiverEvent::Announced { id, entry, .. } if entry.location == location => {
                     self.id = Some(id);
                     receiver.set_name(id, "file");
                 }
@@ -189,7 +189,7 @@ impl Watch {
                 ReceiverEvent::Failed { entry, error, .. } if entry.location == location => {
                     self.outcome = Some(Err(Error::protocol(error)))
                 }
-                ReceiverEvent::TransmissionEnded { id } => self.ended |= Some(id) == self.id,
+                ReceiverEvent::TransmissionEnded { id, .. } => self.ended |= Some(id) == self.id,
                 ReceiverEvent::SessionClosed { .. } => self.ended = true,
                 _ => {}
             }

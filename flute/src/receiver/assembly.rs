@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use mbcast_fec::{BlockDecoder, Code, Oti};
 
 use super::symbols::split_symbols;
+use crate::PacketError;
 use crate::compression::Compression;
-use crate::{Packet, PacketError};
+use crate::lct::Packet;
 
 /// Room for several thousand files in one instance.
 const MAX_FDT_BYTES: usize = 4 << 20;

@@ -13,7 +13,7 @@ use super::range_set::RangeSet;
 use super::store::{BlockRecord, Store};
 use super::symbols::{Symbols, damaged, source_bytes};
 use super::{Progress, ReceiveError};
-use crate::sender::digest_range;
+use crate::source::digest_range;
 
 /// Pieces of repair data that may wait for the rest of their symbols: a few megabytes.
 const MAX_REPAIR_PIECES: usize = 1 << 17;

@@ -40,6 +40,7 @@ impl Progress {
 #[non_exhaustive]
 pub enum ReceiverEvent {
     /// An FDT described a new file, or an unfinished one was resumed.
+    #[non_exhaustive]
     Announced {
         /// The file.
         id: ObjectId,
@@ -47,6 +48,7 @@ pub enum ReceiverEvent {
         entry: FileEntry,
     },
     /// A file is whole, matches its digest if it has one, and has its name.
+    #[non_exhaustive]
     Completed {
         /// The file.
         id: ObjectId,
@@ -58,6 +60,7 @@ pub enum ReceiverEvent {
         progress: Progress,
     },
     /// What was received of a file has been dropped.
+    #[non_exhaustive]
     Failed {
         /// The file.
         id: ObjectId,
@@ -68,11 +71,13 @@ pub enum ReceiverEvent {
     },
     /// The sender marked the last packet of a file that is still unfinished: repair can start.
     /// That packet may be lost, so keep a timer as well.
+    #[non_exhaustive]
     TransmissionEnded {
         /// The file.
         id: ObjectId,
     },
     /// The sender marked the end of its session.
+    #[non_exhaustive]
     SessionClosed {
         /// The session.
         tsi: u64,

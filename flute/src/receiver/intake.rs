@@ -9,7 +9,8 @@ use super::symbols::split_symbols;
 use super::{ObjectId, ReceiveError, Receiver, ReceiverEvent, catalogue};
 use crate::compression::Compression;
 use crate::fdt::Instance;
-use crate::{FileEntry, Packet, PacketError, ntp};
+use crate::lct::Packet;
+use crate::{FileEntry, PacketError, ntp};
 
 impl Receiver {
     /// Takes one ALC packet, a UDP payload. An error has been counted and needs no action.

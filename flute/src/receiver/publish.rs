@@ -9,7 +9,7 @@ use super::download::Download;
 use super::{ReceiveError, ReceiverConfig};
 use crate::FileEntry;
 use crate::compression::Compression;
-use crate::sender::digest;
+use crate::source::digest;
 
 /// `name` is relative and has only plain components.
 pub(super) fn publish(

@@ -6,7 +6,8 @@ use std::io;
 use mbcast_fec::{Block, BlockDecoder, Oti, PayloadId};
 
 use super::store::{BlockRecord, Store};
-use crate::{Packet, PacketError};
+use crate::PacketError;
+use crate::lct::Packet;
 
 /// Repair symbols held beyond K; the decoder takes no more.
 pub(super) const SPARE_REPAIR: usize = 64;

@@ -1,9 +1,10 @@
-//! Settings of a FLUTE session, and the reasons to refuse a setting or an object.
+//! Settings of a FLUTE session.
 
 use std::time::Duration;
 
-use mbcast_fec::{Block, Code, Oti, OtiError, Params};
+use mbcast_fec::{Block, Code, Oti, Params};
 
+use super::{AdmitError, ConfigError};
 use crate::lct::{FDT_HEADER_LEN, FDT_ID_MASK, FILE_HEADER_LEN};
 
 /// Fits a 1500-byte MTU with IPv4, UDP and an IPv4 MB2-U tunnel around it.
@@ -66,62 +67,6 @@ pub struct SenderConfig {
     pub first_toi: u16,
     /// The first FDT Instance ID.
     pub first_fdt_id: u32,
-}
-
-/// Why a [`SenderConfig`] was refused.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ConfigError {
-    /// The profile excludes the code.
-    #[error(
-        "{0} is outside the 3GPP download profile; choose the extended profile for receivers known to have it"
-    )]
-    CodeOutsideProfile(Code),
-    /// A number does not fit its field or its purpose.
-    #[error("{setting} must be from {min} to {max}, not {value}")]
-    OutOfRange {
-        /// The setting at fault.
-        setting: &'static str,
-        /// Its value.
-        value: u64,
-        /// The least allowed.
-        min: u64,
-        /// The most allowed.
-        max: u64,
-    },
-    /// RFC 5053 §4.2 and RFC 6330 §4.3 recommend an alignment of 4, which the sender uses.
-    #[error("symbol size {0} is not a multiple of 4, as Raptor and RaptorQ need")]
-    UnalignedSymbol(u16),
-    /// The code cannot work with the symbol or block size.
-    #[error(transparent)]
-    Fec(#[from] OtiError),
-}
-
-/// Why an object was not queued.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum AdmitError {
-    /// Too many objects are waiting.
-    #[error("the queue is full")]
-    QueueFull,
-    /// The session was closed.
-    #[error("the session is closed")]
-    Closed,
-    /// The named field cannot go into an FDT.
-    #[error("{0} is empty, over 2048 bytes long, or holds a control character")]
-    Text(&'static str),
-    /// An object must be sent at least once.
-    #[error("the number of rounds is 0")]
-    NoRounds,
-    /// The TOI asked for is 0, or that of a queued object.
-    #[error("TOI {0} is not free")]
-    ToiInUse(u16),
-    /// Every TOI may still be described by an FDT Instance that has not expired.
-    #[error("no TOI is free until an earlier FDT expires")]
-    ToisExhausted,
-    /// The code cannot carry an object of this size.
-    #[error(transparent)]
-    Fec(#[from] OtiError),
 }
 
 impl SenderConfig {
@@ -208,9 +153,6 @@ impl SenderConfig {
     }
 
     /// How an object of `length` bytes is cut into blocks and symbols.
-    ///
-    /// Passing the result to [`Schedules::plan`](mbcast_fec::Schedules::plan) ahead of time takes
-    /// the solving off the thread that sends.
     pub fn oti(&self, length: u64) -> Result<Oti, AdmitError> {
         Ok(self.params().choose(length)?)
     }

@@ -2,6 +2,7 @@
 
 mod announcer;
 mod config;
+mod error;
 mod object;
 mod round;
 mod toi;
@@ -9,15 +10,15 @@ mod window;
 mod workspace;
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::time::SystemTime;
-use std::{fmt, io};
 
-use mbcast_fec::{EncodeError, Oti};
+use mbcast_fec::Oti;
 
 use self::announcer::{Cadence, Instance};
-pub use self::config::{AdmitError, ConfigError, Profile, SenderConfig};
-pub use self::object::{Object, Source};
-pub(crate) use self::object::{digest, digest_range};
+pub use self::config::{Profile, SenderConfig};
+pub use self::error::{AdmitError, ConfigError, SendError};
+pub use self::object::Object;
 use self::round::{Round, Slots};
 use self::toi::Tois;
 pub use self::workspace::Workspace;
@@ -52,6 +53,7 @@ pub enum Transmit {
 #[non_exhaustive]
 pub enum SenderEvent {
     /// A round has begun.
+    #[non_exhaustive]
     Started {
         /// The object.
         toi: u16,
@@ -59,6 +61,7 @@ pub enum SenderEvent {
         round: u32,
     },
     /// The last packet of a round has been written.
+    #[non_exhaustive]
     RoundSent {
         /// The object.
         toi: u16,
@@ -66,40 +69,13 @@ pub enum SenderEvent {
         rounds_left: u32,
     },
     /// The object was dropped. The session goes on with the next.
+    #[non_exhaustive]
     Failed {
         /// The object.
         toi: u16,
         /// Why.
         error: SendError,
     },
-}
-
-/// Why an object could not be sent.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum SendError {
-    /// Its source failed, or is shorter than it was.
-    #[error("cannot read the file: {0}")]
-    Read(#[from] io::Error),
-    /// The encoder refused a block.
-    #[error("cannot encode the file: {0}")]
-    Encode(#[from] EncodeError),
-}
-
-/// What a [`Sender`] has written.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SenderStats {
-    /// All packets.
-    pub packets: u64,
-    /// Their bytes, from the LCT header on.
-    pub bytes: u64,
-    /// Packets with a source symbol.
-    pub source_packets: u64,
-    /// Packets with a repair symbol.
-    pub repair_packets: u64,
-    /// Packets of the FDT.
-    pub fdt_packets: u64,
 }
 
 struct Queued {
@@ -138,7 +114,6 @@ pub struct Sender {
     last_fdt: Option<Instance>,
     closing_copies: Option<u8>,
     events: VecDeque<SenderEvent>,
-    stats: SenderStats,
 }
 
 impl Sender {
@@ -153,7 +128,6 @@ impl Sender {
             last_fdt: None,
             closing_copies: None,
             events: VecDeque::new(),
-            stats: SenderStats::default(),
             config,
         })
     }
@@ -246,12 +220,7 @@ impl Sender {
             max_packets,
         };
         match self.transmit(ntp::seconds(now), ws, slots) {
-            Ok(Transmit::Packets { count, len }) => {
-                self.stats.packets += count as u64;
-                self.stats.bytes += (count * len) as u64;
-                Transmit::Packets { count, len }
-            }
-            Ok(other) => other,
+            Ok(transmit) => transmit,
             Err(error) => {
                 self.active = None;
                 if let Some(Queued { toi, .. }) = self.queue.pop_front() {
@@ -325,15 +294,10 @@ impl Sender {
             if copy_ends {
                 cadence.copy_sent();
             }
-            self.stats.fdt_packets += 1;
             return Ok(Transmit::Packets { count: 1, len });
         }
         let run = round.write(ws, slots)?;
         cadence.packets_sent(run.count);
-        match run.repair {
-            true => self.stats.repair_packets += run.count as u64,
-            false => self.stats.source_packets += run.count as u64,
-        }
         if round.packets_left() == 0 {
             self.end_round();
         }
@@ -378,7 +342,6 @@ impl Sender {
         };
         let (len, copy_ends) = fdt.write(true, &mut slots.out[slots.headroom..]);
         *copies -= u8::from(copy_ends);
-        self.stats.fdt_packets += 1;
         Transmit::Packets { count: 1, len }
     }
 
@@ -387,19 +350,9 @@ impl Sender {
         self.events.pop_front()
     }
 
-    /// Totals since the session began.
-    pub fn stats(&self) -> SenderStats {
-        self.stats
-    }
-
     /// The settings of the session.
     pub fn config(&self) -> &SenderConfig {
         &self.config
-    }
-
-    /// The `first_toi` with which to continue after a restart.
-    pub fn next_toi(&self) -> u16 {
-        self.tois.next()
     }
 
     /// The `first_fdt_id` with which to continue after a restart.
@@ -420,7 +373,6 @@ impl fmt::Debug for Sender {
         f.debug_struct("Sender")
             .field("tsi", &self.config.tsi)
             .field("queued", &self.queue.len())
-            .field("stats", &self.stats)
             .finish_non_exhaustive()
     }
 }

@@ -1,67 +1,13 @@
-//! A file to send, and where its bytes come from.
+//! A file to send.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
 
 use bytes::Bytes;
-use md5::{Digest, Md5};
 
-/// Bytes that can be read at any offset. They must not change while they are being sent.
-pub trait Source: Send + Sync {
-    /// Fills `buf` from `offset`, or fails.
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()>;
-}
-
-impl Source for File {
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        FileExt::read_exact_at(self, buf, offset)
-    }
-}
-
-impl Source for Bytes {
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        read_slice(self, buf, offset)
-    }
-}
-
-impl Source for Vec<u8> {
-    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        read_slice(self, buf, offset)
-    }
-}
-
-fn read_slice(mut bytes: &[u8], buf: &mut [u8], offset: u64) -> io::Result<()> {
-    bytes = usize::try_from(offset)
-        .ok()
-        .and_then(|at| bytes.get(at..))
-        .unwrap_or_default();
-    io::Read::read_exact(&mut bytes, buf)
-}
-
-/// The MD5 digest of the first `length` bytes.
-pub(crate) fn digest(source: &dyn Source, length: u64) -> io::Result<[u8; 16]> {
-    let mut md5 = Md5::new();
-    digest_range(&mut md5, source, 0..length)?;
-    Ok(md5.finalize().into())
-}
-
-pub(crate) fn digest_range(
-    md5: &mut Md5,
-    source: &dyn Source,
-    range: std::ops::Range<u64>,
-) -> io::Result<()> {
-    const STEP: u64 = 128 << 10;
-    let mut buffer = vec![0; (range.end - range.start).min(STEP) as usize];
-    for offset in range.clone().step_by(STEP as usize) {
-        let piece = &mut buffer[..(range.end - offset).min(STEP) as usize];
-        source.read_exact_at(piece, offset)?;
-        md5.update(piece);
-    }
-    Ok(())
-}
+use crate::source::{Source, digest};
 
 #[derive(Clone)]
 enum Origin {

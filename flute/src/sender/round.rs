@@ -6,9 +6,9 @@ use mbcast_fec::{Block, PayloadId};
 
 use super::SendError;
 use super::config::SenderConfig;
-use super::object::Source;
 use super::window::{Shape, Window};
 use super::workspace::{READ_SLICE, Workspace};
+use crate::Source;
 use crate::lct::{FILE_HEADER_LEN, Header};
 
 /// Source bytes that are interleaved, at most: a receiver keeps that much unfinished.
@@ -27,7 +27,6 @@ pub(super) struct Slots<'a> {
 pub(super) struct Run {
     pub(super) count: usize,
     pub(super) len: usize,
-    pub(super) repair: bool,
 }
 
 pub(super) struct Round {
@@ -85,7 +84,6 @@ impl Round {
             return Ok(Run {
                 count: 1,
                 len: FILE_HEADER_LEN,
-                repair: false,
             });
         };
         match &mut self.own_workspace {
@@ -94,18 +92,17 @@ impl Round {
             None if !window.is_staged() => window.encode(ws, &*self.source)?,
             None => {}
         }
-        let symbol_len = window.symbol_len();
+        let (repair, symbol_len) = (window.in_repair(), window.symbol_len());
         let mut run = Run {
             count: 0,
             len: FILE_HEADER_LEN + symbol_len,
-            repair: window.in_repair(),
         };
         for slot in slots
             .out
             .chunks_exact_mut(slots.headroom + run.len)
             .take(slots.max_packets)
         {
-            let same_run = window.in_repair() == run.repair && window.symbol_len() == symbol_len;
+            let same_run = window.in_repair() == repair && window.symbol_len() == symbol_len;
             if self.packets_left == 0 || !same_run || !window.is_staged() {
                 break;
             }

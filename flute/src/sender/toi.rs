@@ -19,10 +19,6 @@ impl Tois {
         }
     }
 
-    pub(super) fn next(&self) -> u16 {
-        self.next.max(1)
-    }
-
     pub(super) fn describe(&mut self, toi: u16, expires: u64) {
         let until = &mut self.described_until[usize::from(toi / GROUP)];
         *until = expires.max(*until);

@@ -9,8 +9,8 @@ use std::ops::Range;
 use mbcast_fec::{Block, Oti, PayloadId};
 
 use super::SendError;
-use super::object::Source;
 use super::workspace::{Encoding, Workspace};
+use crate::Source;
 
 /// The consecutive rows of every column that are in memory. Each column is contiguous.
 struct Stage {

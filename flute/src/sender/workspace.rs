@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use mbcast_fec::{BlockEncoder, Oti, Schedules};
 
 use super::SendError;
-use super::object::Source;
+use crate::Source;
 
 /// Bytes read in one slice: some tens of microseconds from the page cache.
 pub(super) const READ_SLICE: usize = 256 << 10;
@@ -25,22 +25,17 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    /// A workspace with a schedule cache of its own.
+    /// A workspace that holds no memory yet.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// A workspace whose schedule cache other threads can fill; see [`SenderConfig::oti`](crate::SenderConfig::oti).
-    pub fn with_schedules(schedules: Schedules) -> Self {
-        Self {
-            schedules,
-            ..Self::default()
-        }
-    }
-
     /// Another workspace with the same schedule cache.
     pub(super) fn sibling(&self) -> Self {
-        Self::with_schedules(self.schedules.clone())
+        Self {
+            schedules: self.schedules.clone(),
+            ..Self::default()
+        }
     }
 }
 

@@ -168,8 +168,8 @@ fn the_end_of_a_transmission_and_of_a_session_are_told_once() {
         terminal.events[..],
         [
             ReceiverEvent::Announced { .. },
-            ReceiverEvent::TransmissionEnded { id: ID },
-            ReceiverEvent::SessionClosed { tsi: 1 }
+            ReceiverEvent::TransmissionEnded { id: ID, .. },
+            ReceiverEvent::SessionClosed { tsi: 1, .. }
         ]
     ));
 }

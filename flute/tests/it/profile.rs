@@ -117,7 +117,7 @@ fn a_long_transfer_gets_fresh_instances_across_the_wraps_of_id_and_time() {
         for packet in run.iter().filter(|p| is_fdt(p)) {
             assert!((10..=20).contains(&(expires(packet) as u32).wrapping_sub(ntp as u32)));
             assert!(expires(packet) < 1 << 32);
-            let id = Packet::parse(packet).unwrap().fdt_instance.unwrap();
+            let id = fdt_instance(packet);
             assert_eq!(
                 instances.entry(id).or_insert(packet.clone()),
                 packet,
@@ -201,7 +201,7 @@ fn numbers_that_do_not_fit_are_refused() {
         let error = Sender::new(config).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
-    let huge = Object::new("huge", 1 << 50, std::sync::Arc::new(Vec::new()));
+    let huge = Object::new("huge", 1 << 50, std::sync::Arc::new(bytes::Bytes::new()));
     assert!(matches!(
         sender(config(Code::Raptor), []).push(at(0), huge),
         Err(AdmitError::Fec(_))

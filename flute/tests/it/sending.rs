@@ -30,7 +30,6 @@ fn runs_leave_the_headroom_alone_and_respect_the_packet_limit() {
         }
     }
     assert_eq!(found, packets(config(Code::NoCode), &data));
-    assert_eq!(sender.stats().bytes, found.concat().len() as u64);
 }
 
 #[test]
@@ -75,7 +74,9 @@ fn rounds_go_through_the_list_with_fresh_repair_symbols_also_after_a_restart() {
     ]
     .concat();
     let sent = std::iter::from_fn(|| first.poll_event()).filter_map(|event| match event {
-        SenderEvent::RoundSent { toi, rounds_left } => Some((toi, rounds_left)),
+        SenderEvent::RoundSent {
+            toi, rounds_left, ..
+        } => Some((toi, rounds_left)),
         _ => None,
     });
     assert_eq!(sent.collect::<Vec<_>>(), [(1, 1), (2, 0), (1, 0)]);
@@ -88,12 +89,8 @@ fn rounds_go_through_the_list_with_fresh_repair_symbols_also_after_a_restart() {
         (repair.len(), repair.iter().collect::<HashSet<_>>().len()),
         (60, 60)
     );
-    assert_eq!(
-        all.iter()
-            .filter(|p| Packet::parse(p).unwrap().close_object)
-            .count(),
-        3
-    );
+    let has_b_flag = |packet: &&Vec<u8>| packet[1] & 1 == 1;
+    assert_eq!(all.iter().filter(has_b_flag).count(), 3);
 }
 
 #[test]
@@ -103,11 +100,13 @@ fn senders_share_a_workspace_even_if_one_stops_in_mid_block() {
         .each_ref()
         .map(|data| sender(config(Code::RaptorQ), [object("file", data)]));
     let (mut ws, mut sent) = (Workspace::new(), [Vec::new(), Vec::new(), Vec::new()]);
-    while senders[0].stats().source_packets < 286 {
+    let symbols = |sent: &[Vec<u8>]| sent.iter().filter(|packet| !is_fdt(packet)).count();
+    // All its source symbols, and then no repair symbol yet.
+    while symbols(&sent[0]) < 286 {
         sent[0].extend(poll(&mut senders[0], &mut ws, at(0)));
     }
     sent[0].extend(poll(&mut senders[0], &mut ws, at(0)));
-    assert_eq!(senders[0].stats().repair_packets, 0);
+    assert_eq!(symbols(&sent[0]), 286);
     for group in [1..3, 0..1] {
         while group.clone().any(|i| !senders[i].is_idle()) {
             group
@@ -122,7 +121,7 @@ fn senders_share_a_workspace_even_if_one_stops_in_mid_block() {
 
 #[test]
 fn an_unreadable_or_cancelled_object_does_not_stop_the_next() {
-    let short = Object::new("short", 5000, Arc::new(vec![0; 100]));
+    let short = Object::new("short", 5000, Arc::new(bytes::Bytes::from(vec![0; 100])));
     let objects = [
         object("cancelled", &content(99_000, 8)),
         short,
@@ -139,7 +138,8 @@ fn an_unreadable_or_cancelled_object_does_not_stop_the_next() {
         e,
         SenderEvent::Failed {
             toi: 2,
-            error: SendError::Read(_)
+            error: SendError::Read(_),
+            ..
         }
     )));
 }

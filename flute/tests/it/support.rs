@@ -1,3 +1,5 @@
+//! Senders, receivers and hand-made packets.
+
 use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -82,20 +84,23 @@ pub(crate) fn lose(mut packets: Vec<Vec<u8>>, share: f64, seed: u64) -> Vec<Vec<
     packets
 }
 
+/// This and the next three read the fixed header of the download profile (TS 26.346 §7.2.7).
 pub(crate) fn is_fdt(packet: &[u8]) -> bool {
-    Packet::parse(packet).unwrap().toi == 0
+    packet[10..12] == [0, 0]
 }
 
 pub(crate) fn payload_id(packet: &[u8]) -> PayloadId {
-    let packet = Packet::parse(packet).unwrap();
-    PayloadId::parse(
-        Code::from_encoding_id(packet.codepoint).unwrap(),
-        packet.payload_id.unwrap(),
-    )
+    let code = Code::from_encoding_id(packet[3]).unwrap();
+    let id = packet[4 * usize::from(packet[2])..].first_chunk();
+    PayloadId::parse(code, *id.unwrap())
+}
+
+pub(crate) fn fdt_instance(packet: &[u8]) -> u32 {
+    u32::from_be_bytes([0, packet[13] & 0x0f, packet[14], packet[15]])
 }
 
 pub(crate) fn fdt_text(packet: &[u8]) -> &str {
-    str::from_utf8(Packet::parse(packet).unwrap().symbols).unwrap()
+    str::from_utf8(&packet[36..]).unwrap()
 }
 
 /// A packet with an FDT Instance around these `File` elements, built without the sender.

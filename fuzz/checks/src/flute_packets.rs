@@ -159,9 +159,9 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for code in [Code::NoCode, Code::Raptor, Code::RaptorQ] {
         let packets = session(code);
-        let (fdts, files): (Vec<_>, Vec<_>) = packets
-            .iter()
-            .partition(|packet| Packet::parse(packet).is_ok_and(|packet| packet.toi == 0));
+        // The FDT has TOI 0.
+        let (fdts, files): (Vec<_>, Vec<_>) =
+            packets.iter().partition(|packet| packet[10..12] == [0, 0]);
         let step = |packet: &&Vec<u8>| choosing(PACKET, packet);
         // One packet comes early and one is lost.
         let mut steps = vec![

@@ -115,8 +115,10 @@ impl Procedures {
                 }
                 self.record(entry, false);
             }
-            ReceiverEvent::TransmissionEnded { id } => self.broadcast_ended(|other| other == id),
-            ReceiverEvent::SessionClosed { tsi } => self.broadcast_ended(|id| id.tsi == tsi),
+            ReceiverEvent::TransmissionEnded { id, .. } => {
+                self.broadcast_ended(|other| other == id)
+            }
+            ReceiverEvent::SessionClosed { tsi, .. } => self.broadcast_ended(|id| id.tsi == tsi),
             _ => {}
         }
     }

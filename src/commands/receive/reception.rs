@@ -206,6 +206,7 @@ impl Reception {
                     entry,
                     path,
                     progress,
+                    ..
                 } => {
                     match &mut self.goal {
                         Goal::Count(count) => *count -= 1,
