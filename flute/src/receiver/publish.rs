@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Seek};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::download::Download;
@@ -46,14 +46,10 @@ pub(super) fn publish(
         file.sync_data()?;
     }
     let target = config.out_dir.join(name);
-    if config
-        .state_dir
-        .as_ref()
-        .is_some_and(|state| target.parent() == Some(state))
-    {
+    let folder = make_folders(&config.out_dir, name)?;
+    if (config.state_dir.as_ref()).is_some_and(|state| same_folder(state, &folder)) {
         return Err(io::Error::other("its name leads into the state folder").into());
     }
-    let folder = make_folders(&config.out_dir, name)?;
     let moved = match path {
         Some(path) => fs::rename(path, &target),
         None => link(file, &folder, &target),
@@ -62,6 +58,12 @@ pub(super) fn publish(
         copy(file, &folder, &target)?;
     }
     Ok(target)
+}
+
+/// Whether two paths lead to one folder, however they are spelled.
+fn same_folder(a: &Path, b: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().map(|found| (found.dev(), found.ino()));
+    matches!((identity(a), identity(b)), (Ok(a), Ok(b)) if a == b)
 }
 
 /// Makes the folders above `name` and returns the last. A symbolic link is not followed.

@@ -97,3 +97,17 @@ fn damaged_state_never_becomes_a_file() {
         assert!(terminal.has("file", &data), "{name}");
     }
 }
+
+#[test]
+fn no_file_is_put_in_the_state_folder_however_that_is_spelled() {
+    for spelling in ["out/state", "out/../out/state"] {
+        let folder = TempDir::new().unwrap();
+        let state = folder.path().join(spelling);
+        let mut terminal = Terminal::in_folder(folder, |config| config.state_dir = Some(state));
+        let objects = ["state/1-9.fdt", "other/1-9.fdt"].map(|name| object(name, b"x"));
+        terminal.hear(&drain(&mut sender(config(Code::NoCode), objects)));
+        assert!(!terminal.path("state/1-9.fdt").exists(), "{spelling}");
+        assert!(matches!(terminal.failures()[..], [ReceiveError::Io(_)]));
+        assert!(terminal.has("other/1-9.fdt", b"x"));
+    }
+}
