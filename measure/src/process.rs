@@ -90,7 +90,7 @@ mod tests {
 
     #[test]
     fn a_childs_work_counts_for_its_parent_until_the_parent_is_gone() {
-        let busy = "while :; do :; done & trap 'kill $!; wait' TERM; wait";
+        let busy = "trap 'kill $!; wait' TERM; while :; do :; done & wait";
         let parent = Process::start(Command::new("sh").args(["-c", busy]), None).unwrap();
         let (id, start) = (parent.id(), std::time::Instant::now());
         while family_cpu(id).unwrap() < 5 * TICK {
