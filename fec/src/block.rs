@@ -67,7 +67,7 @@ impl Block {
     }
 
     /// The block's code.
-    pub fn code(&self) -> Code {
+    pub(crate) fn code(&self) -> Code {
         self.code
     }
 

@@ -9,7 +9,7 @@ use crate::{Block, Code, Oti, solver::Schedule};
 /// Room for some hundreds of schedules at the default block size, or three at the largest.
 const DEFAULT_CAPACITY: usize = 32 << 20;
 
-/// A cache of solved encoding schedules, one for each code and K. Clones share it.
+/// A cache of solved encoding schedules, one for each code and K, in 32 MiB. Clones share it.
 ///
 /// When it is full, the schedules used least recently make room. A [`Plan`] keeps its own alive.
 #[derive(Clone, Debug)]
@@ -34,8 +34,7 @@ pub struct Plan {
 }
 
 impl Schedules {
-    /// A cache that holds at most `bytes`. The default is 32 MiB.
-    pub fn with_capacity(bytes: usize) -> Self {
+    fn with_capacity(bytes: usize) -> Self {
         let cache = Cache {
             capacity: bytes,
             memory: 0,

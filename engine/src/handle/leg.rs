@@ -34,7 +34,6 @@ pub enum Direction {
 pub struct LegConfig {
     direction: Direction,
     unicast: bool,
-    max_message: u64,
     tls: bool,
     host: Option<String>,
 }
@@ -45,7 +44,6 @@ impl LegConfig {
         Self {
             direction,
             unicast: true,
-            max_message: u64::MAX,
             tls: false,
             host: None,
         }
@@ -54,12 +52,6 @@ impl LegConfig {
     /// Whether what the relay forwards goes to this member by unicast.
     pub fn unicast(mut self, unicast: bool) -> Self {
         self.unicast = unicast;
-        self
-    }
-
-    /// A limit on this member's messages, besides the relay's.
-    pub fn max_message(mut self, bytes: u64) -> Self {
-        self.max_message = bytes;
         self
     }
 
@@ -129,7 +121,6 @@ impl Relay {
             direction: config.direction,
             unicast: config.unicast,
             secure: config.tls,
-            max_message: config.max_message,
             shared: leg.shared.clone(),
         });
         (self.place).send(Command::Msrp(MsrpCommand::OpenLeg(leg.id, setup)))?;

@@ -88,10 +88,8 @@ fn a_message_over_the_limit_is_refused_and_what_was_forwarded_is_aborted() {
         for (refusal, status) in [(Oversize::Forbidden, "403"), (Oversize::Stop, "413")] {
             let config = RelayConfig::new().max_message(10, refusal);
             let (relay, events) = watched_relay(engine, config);
-            let strict = LegConfig::new(Direction::SendRecv).max_message(2);
-            let legs = [leg(&relay, Direction::SendOnly), relay.leg(strict).unwrap()];
+            let legs = [Direction::SendOnly, Direction::RecvOnly].map(|way| leg(&relay, way));
             let [mut sender, mut other] = legs.each_ref().map(Member::join);
-            assert_eq!(other.send("own", b"abc"), status);
             assert_eq!(sender.chunk("declared", "1-1/11", b"a", '+'), status);
             assert_eq!(sender.send("equal", &[1; 10]), "200");
             assert_eq!(other.message(), [1; 10]);
@@ -99,7 +97,7 @@ fn a_message_over_the_limit_is_refused_and_what_was_forwarded_is_aborted() {
             assert_eq!(sender.chunk("growing", "7-11/*", &[2; 5], '+'), status);
             assert_eq!(sender.chunk("growing", "7-7/7", &[2], '$'), status);
             assert_eq!((other.frame().flag, other.frame().flag), ('+', '#'));
-            for id in ["own", "declared", "growing"] {
+            for id in ["declared", "growing"] {
                 let news = events.news().1;
                 assert!(matches!(news, EventKind::Oversize { message_id, .. } if message_id == id));
             }

@@ -117,17 +117,6 @@ impl Receiver {
         })
     }
 
-    /// The latest file announced under `location`.
-    pub fn find(&self, location: &str) -> Option<ObjectId> {
-        let named = self
-            .catalogue
-            .iter()
-            .filter(|(_, listing)| listing.entry.location == location);
-        named
-            .max_by_key(|(_, listing)| listing.serial)
-            .map(|(id, _)| id)
-    }
-
     /// The description of a file.
     pub fn entry(&self, id: ObjectId) -> Option<&FileEntry> {
         self.catalogue.get(id).map(|listing| &listing.entry)

@@ -36,7 +36,7 @@ fn a_file_of_which_only_the_fdt_came_is_one_range() {
     let data = content(50_001, 2);
     let mut terminal = Terminal::new();
     terminal.hear(&packets(small_blocks(Code::Raptor), &data)[..1]);
-    assert_eq!(terminal.receiver.find("file:///file"), Some(ID));
+    assert_eq!(terminal.receiver.unfinished(), [ID]);
     assert_eq!(range_header(&terminal.repair(&data)), "bytes=0-50000");
     assert!(terminal.has("file", &data));
 }

@@ -78,7 +78,7 @@ impl Switchboard {
         let len = piece.body.len() as u64;
         let reach = piece.offset + len;
         let size = (message.received + len).max(piece.total.unwrap_or(0).max(reach));
-        let oversize = size > config.limit().min(leg.setup.max_message);
+        let oversize = size > config.limit();
         // Only a message that is kept whole has to come in order and to its stated length.
         let broken = config.collect == Collect::Messages
             && piece.end != End::Aborted

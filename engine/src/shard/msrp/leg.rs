@@ -35,7 +35,6 @@ pub(crate) struct LegSetup {
     pub(crate) direction: Direction,
     pub(crate) unicast: bool,
     pub(crate) secure: bool,
-    pub(crate) max_message: u64,
     pub(crate) shared: Arc<LegShared>,
 }
 
