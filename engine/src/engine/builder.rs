@@ -145,7 +145,7 @@ fn listen(
     tls: Option<Tls>,
     listeners: &mut Vec<Listener>,
 ) -> Result<SocketAddr, Error> {
-    if let Some(Err(error)) = tls.as_ref().map(|tls| tls.server_config(ClientAuth::None)) {
+    if let Some(Err(error)) = tls.as_ref().map(|tls| tls.check_server(ClientAuth::None)) {
         return Err(Error::invalid(format!(
             "cannot serve MSRP over TLS: {error}"
         )));
