@@ -74,12 +74,12 @@ pub struct Config {
     #[serde(with = "humantime_serde")]
     pub stall_timeout: Duration,
     /// How many bytes a unicast member may fall behind before the sender has to wait for it.
-    pub leg_backlog: usize,
+    pub leg_backlog_bytes: usize,
     /// How long a member that is so far behind may keep others waiting before it is dropped.
     #[serde(with = "humantime_serde")]
     pub patience: Duration,
     /// The bytes of all backlogs together, beyond which each is allowed only 256 KiB.
-    pub total_backlog: usize,
+    pub total_backlog_bytes: usize,
 }
 
 impl Default for Config {
@@ -94,9 +94,9 @@ impl Default for Config {
             max_connections: 65_536,
             bind_timeout: Duration::from_secs(60),
             stall_timeout: Duration::from_secs(30),
-            leg_backlog: 8 << 20,
+            leg_backlog_bytes: 8 << 20,
             patience: Duration::from_secs(1),
-            total_backlog: 256 << 20,
+            total_backlog_bytes: 256 << 20,
         }
     }
 }
@@ -122,8 +122,16 @@ impl Config {
             ("max-connections", self.max_connections == 0, zero),
             ("bind-timeout", self.bind_timeout.is_zero(), zero),
             ("stall-timeout", self.stall_timeout.is_zero(), zero),
-            ("leg-backlog", self.leg_backlog < MIN_BACKLOG, &backlog),
-            ("total-backlog", self.total_backlog < MIN_BACKLOG, &backlog),
+            (
+                "leg-backlog-bytes",
+                self.leg_backlog_bytes < MIN_BACKLOG,
+                &backlog,
+            ),
+            (
+                "total-backlog-bytes",
+                self.total_backlog_bytes < MIN_BACKLOG,
+                &backlog,
+            ),
         ];
         let broken = rules.into_iter().filter(|(_, broken, _)| *broken);
         let faults = Vec::from_iter(broken.map(|(key, _, why)| format!("{key}: {why}")));

@@ -58,7 +58,7 @@ pub(crate) struct Args {
 impl Args {
     fn apply(&self, config: &mut mbcast_bmsc::Config) -> Result<(), String> {
         config.xmb.fec = self.fec.unwrap_or(config.xmb.fec);
-        config.xmb.repair = self.repair.unwrap_or(config.xmb.repair);
+        config.xmb.repair_percent = self.repair.unwrap_or(config.xmb.repair_percent);
         config.xmb.listen = self.xmb_listen.unwrap_or(config.xmb.listen);
         config.mb2.listen = self.mb2_listen.unwrap_or(config.mb2.listen);
         config.plmn = self.plmn.unwrap_or(config.plmn);

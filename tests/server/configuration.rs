@@ -30,7 +30,7 @@ key = "k"
 busy_poll = true # did you mean `busy-poll`?
 pin = "yes" # expected true or false
 max-connections = 0 # engine.max-connections: must be more than zero
-leg-backlog = 1 # engine.leg-backlog: must be at least
+leg-backlog-bytes = 1 # engine.leg-backlog-bytes: must be at least
 [mcdata.timerz] # did you mean `timers`?
 resend = 60 # expected a duration such as
 [mcdata.mbms]
@@ -61,7 +61,7 @@ max-uploads = 0 # content-store.max-uploads
 mtu = 9 # bmsc.mtu
 ttl = 300 # from 0 to 255
 [bmsc.xmb]
-repair = 2000 # bmsc.xmb.repair
+repair-percent = 2000 # bmsc.xmb.repair-percent
 port = 0 # bmsc.xmb.port
 ue-listen = "127.0.0.1:5060" # is also that of mcdata.listen
 [bmsc.mb2]

@@ -50,7 +50,7 @@ pub struct XmbConfig {
     /// The FEC code of a session that names none.
     pub fec: Code,
     /// The repair percentage of a session that implies none.
-    pub repair: u16,
+    pub repair_percent: u16,
     /// The bearer rate, in bit/s, of a session that gives no rate.
     pub default_rate: u32,
     /// The QCI of a session that gives none.
@@ -118,7 +118,7 @@ impl Default for XmbConfig {
             allow_plain_http: false,
             allow_plain_transport: false,
             fec: Code::Raptor,
-            repair: 20,
+            repair_percent: 20,
             default_rate: 20_000_000,
             default_qci: 4,
             default_area: ServiceArea::single(1),
@@ -173,7 +173,12 @@ impl XmbConfig {
             }
         }
         let ranges = [
-            ("repair", self.repair.into(), 0, MAX_REPAIR_PERCENT.into()),
+            (
+                "repair-percent",
+                self.repair_percent.into(),
+                0,
+                MAX_REPAIR_PERCENT.into(),
+            ),
             (
                 "default-rate",
                 self.default_rate.into(),

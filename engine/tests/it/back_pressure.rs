@@ -11,7 +11,7 @@ use crate::support::*;
 const LARGE: usize = 12 << 20;
 
 fn small_backlog(config: &mut Config) {
-    config.leg_backlog = 256 << 10;
+    config.leg_backlog_bytes = 256 << 10;
     config.patience = Duration::from_millis(200);
 }
 

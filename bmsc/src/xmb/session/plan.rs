@@ -69,7 +69,9 @@ impl Plan {
             .zip(gbr)
             .map(|(payload, gbr)| repair_budget(payload, gbr).min(MAX_BUDGET_PERCENT));
         let repair_percent = if code.repairs() {
-            fec.repair_percent.or(budget).unwrap_or(config.repair)
+            fec.repair_percent
+                .or(budget)
+                .unwrap_or(config.repair_percent)
         } else {
             0
         };

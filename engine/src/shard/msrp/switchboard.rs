@@ -48,8 +48,8 @@ impl Switchboard {
             legs: FxHashMap::default(),
             sessions: HashMap::new(),
             agenda: Agenda::default(),
-            backlog: Window::new(config.total_backlog / shards),
-            leg_backlog: config.leg_backlog,
+            backlog: Window::new(config.total_backlog_bytes / shards),
+            leg_backlog: config.leg_backlog_bytes,
         }
     }
 

@@ -95,7 +95,7 @@ pub(super) fn run(args: &Args, burst: u32) -> Vec<Cost> {
         let repair_percent = planner
             .plan(now, &[Demand::new(AREA, args.clients as usize)])
             .repair_percent;
-        let percent = repair_percent.unwrap_or(mbcast_bmsc::Config::default().xmb.repair);
+        let percent = repair_percent.unwrap_or(mbcast_bmsc::Config::default().xmb.repair_percent);
         let repair = (source * u64::from(percent)).div_ceil(100);
         let packets = schedule(blocks, source, repair);
         let mut seconds: HashMap<u64, (u64, u64)> = HashMap::new();
