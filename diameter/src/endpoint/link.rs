@@ -112,7 +112,8 @@ pub(super) async fn keep(
             }
             Err(reason) => reason,
         };
-        if state.borrow().failure() != Some(&reason) {
+        // A shutdown ends the connection too, and may be seen here first.
+        if !shared.stop.is_cancelled() && state.borrow().failure() != Some(&reason) {
             tracing::warn!(peer = %target, %reason, "Diameter peer is down; dialling again");
         }
         state.send_replace(LinkState::Down(Some(reason)));
