@@ -45,6 +45,23 @@ impl Invitation<'_> {
     }
 }
 
+/// Whether a BYE says that its user chose to leave. A client, a proxy or another node that has lost
+/// the session gives some other reason.
+pub(crate) fn is_users_wish(bye: &Headers) -> bool {
+    const CHOSEN: [(&str, u16); 4] = [
+        ("SIP", 200),
+        ("SIP", 603),
+        ("Q.850", 16),
+        ("RELEASE_CAUSE", 1),
+    ];
+    let mut reasons = bye.reasons().peekable();
+    reasons.peek().is_none()
+        || reasons.any(|(protocol, cause)| {
+            (CHOSEN.iter())
+                .any(|(name, number)| name.eq_ignore_ascii_case(protocol) && cause == Some(*number))
+        })
+}
+
 fn focus_parameters(service: Service) -> String {
     format!("{};isfocus", service.contact_parameters())
 }

@@ -134,7 +134,10 @@ impl Driver {
         let inner = self.session.0.clone();
         inner.outlet.abandon();
         if !inner.dialog.is_ended() {
-            drop(inner.dialog.bye());
+            // Without a reason, the server would take it that the user wants no more.
+            let bye = (inner.dialog.request(Method::Bye))
+                .with_header("Reason", "SIP;cause=480;text=\"media lost\"");
+            drop(inner.dialog.send(bye));
         }
         for packet in tuner.drain() {
             self.handle_packet(&packet).await;

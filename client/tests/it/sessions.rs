@@ -213,6 +213,19 @@ async fn a_release_gives_notice_and_its_reason_and_loses_no_data() {
     );
 }
 
+#[tokio::test]
+async fn a_lost_connection_is_not_taken_for_the_users_wish_to_leave() {
+    let mut script = Script::start().await;
+    let (_client, _events) = script.connect(script.config()).await;
+    let dialog = group_session(&script).await.dialog;
+    let bye = soon(dialog.recv()).await.unwrap();
+    assert_eq!(*bye.method(), Method::Bye);
+    assert_eq!(
+        Vec::from_iter(bye.headers().reasons()),
+        [("SIP", Some(480))]
+    );
+}
+
 fn file_invitation(content: &[u8], mandatory: bool) -> Body {
     let mut metadata = FileMetadata::default();
     (metadata.name, metadata.size) = (Some("map.bin".into()), Some(content.len() as u64));

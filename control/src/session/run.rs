@@ -21,6 +21,7 @@ use super::release::{Deadline, Release};
 use super::sds::Messages;
 use super::spool::Spool;
 use super::trunk::Trunks;
+use crate::dialog::is_users_wish;
 use crate::id::Id;
 use crate::mbms::Mapping;
 use crate::node::Node;
@@ -97,7 +98,7 @@ pub(super) struct Session {
     pub(super) keys: Option<Keys>,
     pub(super) members: HashMap<LegId, Member>,
     pub(super) legs: HashMap<DeviceId, LegId>,
-    /// Users who turned the invitation down or left, and so are owed nothing.
+    /// Users who turned the invitation down or chose to leave, and so are owed nothing.
     pub(super) declined: HashSet<Id>,
     pub(super) trunks: Trunks,
     pub(super) inbox: Inbox,
@@ -218,6 +219,7 @@ impl Session {
         let outcome = match request.method() {
             Method::Bye => {
                 let reason = request.headers().get("Reason").map(str::to_owned);
+                let chosen = is_users_wish(request.headers());
                 request.respond(Response::new(200));
                 let legs_of = |user: &Id| {
                     self.members
@@ -229,7 +231,7 @@ impl Session {
                     .members
                     .get(&leg)
                     .map(|member| member.user.clone())
-                    .filter(|user| legs_of(user) == 1);
+                    .filter(|user| chosen && legs_of(user) == 1);
                 self.declined.extend(last);
                 self.leave(leg, reason.as_deref());
                 return self.trunks.note_bye(leg);

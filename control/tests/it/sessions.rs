@@ -296,6 +296,44 @@ async fn a_member_whose_leg_fails_gets_the_message_by_sip() {
 }
 
 #[tokio::test]
+async fn only_a_member_who_chose_to_leave_is_owed_no_more() {
+    let site = Site::start(|config| config.timers.confirm = Duration::from_millis(10)).await;
+    let [a, mut b] = site.crew(["a", "b"]).await;
+    for (reason, owed) in [
+        (None, false),
+        (Some("SIP ;cause=200 ;text=\"done; cause=503\""), false),
+        (Some("SIP;cause=487, RELEASE_CAUSE; Cause = 1"), false),
+        (Some("SIP;text=\"x;cause=200;\";cause=503"), true),
+        (Some("FAILURE_CAUSE;cause=1"), true),
+    ] {
+        let (mut at_a, at_b) = pair(&a, &mut b, crew_session()).await;
+        let bye = (reason.iter()).fold(at_b.dialog.request(Method::Bye), |bye, reason| {
+            bye.with_header("Reason", reason)
+        });
+        at_b.dialog.send(bye).await.unwrap();
+        assert_eq!(at_a.send(&signed(&a.id, text("later"))).await, 200);
+        if owed {
+            assert_eq!(text_of(&b.receive().await), "later", "{reason:?}");
+        }
+        at_a.dialog.bye().await.unwrap();
+        site.until(|status| status.sessions.is_empty() && status.pending_deliveries == 0)
+            .await;
+        b.assert_idle().await;
+    }
+}
+
+#[tokio::test]
+async fn a_member_whose_dialog_is_dropped_is_still_owed_messages() {
+    let site = Site::start(|config| config.timers.confirm = Duration::from_millis(10)).await;
+    let [a, mut b] = site.crew(["a", "b"]).await;
+    let (mut at_a, mut at_b) = pair(&a, &mut b, crew_session()).await;
+    drop(at_b.dialog);
+    assert_eq!(at_b.stream.read_buf(&mut at_b.buffer).await.unwrap(), 0);
+    assert_eq!(at_a.send(&signed(&a.id, text("later"))).await, 200);
+    assert_eq!(text_of(&b.receive().await), "later");
+}
+
+#[tokio::test]
 async fn an_invitation_is_refused_with_its_reason() {
     let site = Site::start(|config| config.groups[0].receive_only = vec![id("b")]).await;
     let [a, mut b] = site.crew(["a", "b"]).await;

@@ -20,7 +20,8 @@ pub(crate) fn route_set(headers: &Headers) -> Vec<String> {
     headers.list("Record-Route").map(String::from).collect()
 }
 
-/// A session or a subscription. Dropping the last clone of a live session sends BYE.
+/// A session or a subscription. Dropping the last clone of a live session sends a BYE whose
+/// `Reason` is a failure.
 ///
 /// Its requests take the flow that it began on, and carry its route set.
 #[derive(Clone)]

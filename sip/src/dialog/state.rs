@@ -321,10 +321,13 @@ impl DialogState {
         self.send_backlog();
     }
 
-    /// Ends the dialog, telling the peer if it is a session.
+    /// Ends the dialog. The peer of a session is told, with a reason (RFC 3326) that keeps it from
+    /// taking this for a user's wish.
     pub(crate) fn hang_up(self: &Arc<Self>) {
         if self.is_session && self.inner.lock().phase != Phase::Calling {
-            self.submit(Request::new(Method::Bye, ""), Box::new(drop));
+            let bye = Request::new(Method::Bye, "")
+                .with_header("Reason", "SIP;cause=480;text=\"session lost\"");
+            self.submit(bye, Box::new(drop));
         } else {
             self.end();
         }

@@ -87,6 +87,15 @@ impl Headers {
         self.get("Content-Type")
     }
 
+    /// The protocol and the cause of each `Reason` (RFC 3326).
+    pub fn reasons(&self) -> impl Iterator<Item = (&str, Option<u16>)> {
+        self.list("Reason").map(|reason| {
+            let (protocol, params) = reason.split_once(';').unwrap_or((reason, ""));
+            let cause = super::parameter(params, "cause").and_then(|cause| cause.parse().ok());
+            (protocol.trim_end(), cause)
+        })
+    }
+
     /// Seconds in `Expires`, or else in the first `Contact`'s `expires`. Larger values than
     /// 2³² − 1 count as that (RFC 3261 §20.19). For REGISTER see [`Request::expires`].
     ///
