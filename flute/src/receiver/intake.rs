@@ -57,25 +57,19 @@ impl Receiver {
             self.stats.expired_fdts += 1;
             return Ok(());
         }
-        let (mut news, mut result) = (false, Ok(()));
+        let (mut news, mut result) = (Vec::new(), Ok(()));
         for file in instance.files {
             match file {
                 Ok(entry) => {
-                    news |= self.describe(
-                        now,
-                        ObjectId {
-                            tsi,
-                            toi: entry.toi,
-                        },
-                        entry,
-                        expires,
-                    )
+                    let toi = entry.toi;
+                    let id = ObjectId { tsi, toi };
+                    news.extend(self.describe(now, id, entry, expires).then_some(id));
                 }
                 Err(reason) => result = Err(PacketError::Fdt(reason)),
             }
         }
-        if news {
-            self.replay_early(now);
+        for id in news {
+            self.replay_early(now, id);
         }
         self.catalogue.trim(|id| self.downloads.get(id).is_some());
         result
@@ -120,17 +114,19 @@ impl Receiver {
         oti.map_or(Ok(()), |oti| self.config.admit(&oti))
     }
 
-    fn replay_early(&mut self, now: u64) {
+    fn replay_early(&mut self, now: u64, id: ObjectId) {
         self.stats.early_packets_dropped += self.early.trim(now, self.config.early_bytes);
-        let described = |id| {
-            self.catalogue
-                .get(id)
-                .is_some_and(|listing| now <= listing.expires)
-        };
+        let readable = self.catalogue.get(id).is_some_and(|listing| {
+            let lacks_oti = listing.wanted && listing.entry.known_oti().is_none();
+            now <= listing.expires && (!lacks_oti || self.early.has_fti(id))
+        });
+        if !readable {
+            return;
+        }
         let counted = self.stats.early_packets;
-        for early in self.early.take(described) {
-            let handled = Packet::parse(&early.bytes)
-                .and_then(|p| self.handle_file_packet(now, &p, &early.bytes));
+        for bytes in self.early.take(id) {
+            let handled =
+                Packet::parse(&bytes).and_then(|p| self.handle_file_packet(now, &p, &bytes));
             self.stats.malformed_packets += u64::from(handled.is_err());
         }
         self.stats.early_packets = counted;
@@ -152,7 +148,7 @@ impl Receiver {
             .get_mut(id)
             .filter(|l| now <= ntp::unwrap(l.expires, now))
         else {
-            self.keep_early(now, id, bytes);
+            self.keep_early(now, id, packet, bytes);
             return Ok(());
         };
         if !listing.wanted {
@@ -168,7 +164,7 @@ impl Receiver {
             // Outside the 3GPP profile the parameters may come in band (RFC 3926 §5).
             (None, Some(fti)) => Oti::from_fti(Code::from_encoding_id(packet.codepoint)?, fti)?,
             (None, None) => {
-                self.keep_early(now, id, bytes);
+                self.keep_early(now, id, packet, bytes);
                 return Ok(());
             }
         };
@@ -200,7 +196,7 @@ impl Receiver {
         }
         self.enforce_limits();
         if known.is_none() {
-            self.replay_early(now);
+            self.replay_early(now, id);
         }
         if ends {
             self.hint(ReceiverEvent::TransmissionEnded { id });
@@ -208,8 +204,8 @@ impl Receiver {
         Ok(())
     }
 
-    fn keep_early(&mut self, now: u64, id: ObjectId, bytes: &[u8]) {
-        self.early.push(now, id, bytes);
+    fn keep_early(&mut self, now: u64, id: ObjectId, packet: &Packet<'_>, bytes: &[u8]) {
+        self.early.push(now, id, packet.fti.is_some(), bytes);
         self.stats.early_packets += 1;
         self.stats.early_packets_dropped += self.early.trim(now, self.config.early_bytes);
     }
