@@ -138,6 +138,12 @@ mod tests {
     }
 
     #[test]
+    fn an_empty_table_says_so() {
+        let table = Table::new("Faults", &[("name", "name")]);
+        assert_eq!(table.to_string(), "Faults\n  none\n");
+    }
+
+    #[test]
     fn the_log_has_a_tagged_interval_for_each_histogram() {
         let log = report().histogram_log().unwrap();
         let mut entries = IntervalLogIterator::new(&log).map(Result::unwrap);

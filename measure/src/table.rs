@@ -66,6 +66,9 @@ pub(crate) fn figure(number: f64) -> String {
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.title)?;
+        if self.rows.is_empty() {
+            return writeln!(f, "  none");
+        }
         let lines = self.lines();
         for line in &lines {
             let mut text = String::new();
