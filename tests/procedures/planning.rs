@@ -272,6 +272,35 @@ async fn a_file_is_broadcast_only_where_enough_members_are() {
 }
 
 #[tokio::test]
+async fn a_file_goes_by_http_if_the_bmsc_lacks_the_mission_critical_extension() {
+    let (tell, mut asked) = tokio::sync::mpsc::channel(16);
+    let refuse = async move |headers: http::HeaderMap| {
+        let _ = tell.try_send(headers["3gpp-Required-Features"].clone());
+        http::StatusCode::PRECONDITION_FAILED
+    };
+    let services = axum::routing::get(axum::Json(json!([]))).post(refuse);
+    let other = HttpServer::start(
+        Listener::bind("127.0.0.1:0".parse().unwrap()).unwrap(),
+        axum::Router::new().route("/xmb/services", services),
+    );
+    let mut system = System::with_bmsc(|_| ()).await;
+    system.xmb_url = Some(
+        format!("http://{}/xmb", other.local_addr())
+            .parse()
+            .unwrap(),
+    );
+    system.restart_server().await;
+    let [chief, mut ann, mut bob] = system.members(["chief", "ann", "bob"]).await;
+    system.listening(3).await;
+    let mut file = system.file(200_000);
+    file.mandatory = true;
+    chief.send_file(&crew(), &file).await.unwrap();
+    let (at_ann, at_bob) = tokio::join!(ann.receives(&file), bob.receives(&file));
+    assert_eq!(at_ann.broadcast_bytes + at_bob.broadcast_bytes, 0);
+    assert_eq!(asked.try_recv().unwrap(), "FilePush, MCExtension");
+}
+
+#[tokio::test]
 async fn an_offer_goes_on_the_signalling_bearer_and_by_unicast_to_the_rest() {
     let system = System::with_bmsc(|config| {
         config.files.bearer_offers = true;

@@ -46,6 +46,8 @@ pub(crate) struct System {
     pub(crate) downlink: Downlink,
     pub(crate) bmsc: Option<Bmsc>,
     bmsc_config: mbcast_bmsc::Config,
+    /// Where the server looks for xMB from its next start, if not at the BM-SC.
+    pub(crate) xmb_url: Option<url::Url>,
     engine: Engine,
     database: Database,
     pub(crate) key: SigningKey,
@@ -147,6 +149,7 @@ impl System {
             downlink,
             bmsc: None,
             bmsc_config,
+            xmb_url: None,
             engine: engine.msrp(any).start().unwrap(),
             database,
             key,
@@ -194,7 +197,8 @@ impl System {
             if let Some(bmsc) = &self.bmsc {
                 let mut gcs = GcsConfig::default();
                 gcs.peer = bmsc.mb2_address().to_string();
-                let xmb = mbcast_xmb::Client::new(HttpClient::new(Dialer::new()), bmsc.xmb_url());
+                let url = self.xmb_url.clone().unwrap_or_else(|| bmsc.xmb_url());
+                let xmb = mbcast_xmb::Client::new(HttpClient::new(Dialer::new()), url);
                 builder = builder.mb2(GcsAs::builder(gcs)).xmb(xmb);
             }
             builder
