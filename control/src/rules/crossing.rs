@@ -71,6 +71,7 @@ impl State {
                 serial,
                 index: index as u32,
                 attempt: entry.slots[index].attempt,
+                log_ons: self.registry.log_ons(),
             };
             self.handle_outcome(now, ticket, outcome);
         }

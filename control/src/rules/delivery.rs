@@ -9,13 +9,14 @@ use super::{Announcing, Communication, Effect, Event, Kind, Serial, Start, State
 use crate::clock::Time;
 use crate::id::Id;
 
-/// Names what a MESSAGE was sent for.
+/// Names what a MESSAGE was sent for. `log_ons` is the registry's count at the time.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Ticket {
     Delivery {
         serial: Serial,
         index: u32,
         attempt: u8,
+        log_ons: u64,
     },
     /// One of the messages that together carry a batch of reports.
     Reports {
@@ -23,6 +24,7 @@ pub(crate) enum Ticket {
         round: u8,
         attempt: u8,
         message: u32,
+        log_ons: u64,
     },
 }
 
@@ -35,7 +37,7 @@ pub(crate) enum Outcome {
     Refused,
     /// Worth trying again after TDP1.
     Failed,
-    /// It never left this server.
+    /// It never left this server, or went by a way that has since been replaced.
     Busy,
 }
 
@@ -135,7 +137,7 @@ impl State {
             .and_then(|entry| entry.communication.position(user))
         {
             self.set_stage(now, serial, index, user, Stage::Done);
-            self.catch_up(now, user);
+            self.move_on(now, user);
             self.drain_queue(now);
         }
     }
@@ -183,17 +185,24 @@ impl State {
     }
 
     pub(crate) fn handle_outcome(&mut self, now: Time, ticket: Ticket, outcome: Outcome) {
+        // The log-on would have had it sent again, had the failure been known by then.
+        let outcome = match outcome {
+            Outcome::Failed if self.has_returned(ticket) => Outcome::Busy,
+            other => other,
+        };
         match ticket {
             Ticket::Delivery {
                 serial,
                 index,
                 attempt,
+                ..
             } => self.handle_answer(now, serial, index as usize, attempt, outcome),
             Ticket::Reports {
                 serial,
                 round,
                 attempt,
                 message,
+                ..
             } => {
                 self.handle_reports_answer(
                     now,
@@ -205,6 +214,23 @@ impl State {
             }
         }
         self.drain_queue(now);
+    }
+
+    /// Whether the user that a MESSAGE went to has logged on since it was sent.
+    fn has_returned(&self, ticket: Ticket) -> bool {
+        let (Ticket::Delivery {
+            serial, log_ons, ..
+        }
+        | Ticket::Reports {
+            serial, log_ons, ..
+        }) = ticket;
+        self.ledger.get(serial).is_some_and(|entry| {
+            let user = match ticket {
+                Ticket::Delivery { index, .. } => &entry.communication.recipients[index as usize],
+                Ticket::Reports { .. } => &entry.communication.sender,
+            };
+            self.registry.has_returned(user, log_ons)
+        })
     }
 
     fn handle_answer(
@@ -282,6 +308,7 @@ impl State {
                     serial,
                     index: index as u32,
                     attempt,
+                    log_ons: self.registry.log_ons(),
                 }),
             }));
         slot.unanswered = (self.effects.len() - before) as u8;

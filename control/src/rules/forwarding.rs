@@ -165,6 +165,7 @@ impl State {
                     round: number as u8,
                     attempt: round.attempt,
                     message,
+                    log_ons: self.registry.log_ons(),
                 };
                 self.effects
                     .extend(targets.iter().map(|target| Effect::Send {

@@ -94,7 +94,9 @@ impl State {
 
     /// Fills the window after an answer. What rested only because of a stall is due again.
     pub(super) fn move_on(&mut self, now: Time, user: &Id) {
-        if std::mem::take(&mut self.mailbox(user).stalled) {
+        if (self.mailboxes.get_mut(user))
+            .is_some_and(|mailbox| std::mem::take(&mut mailbox.stalled))
+        {
             self.wake(now, user);
         } else {
             self.catch_up(now, user);

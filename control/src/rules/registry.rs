@@ -105,6 +105,8 @@ pub(crate) struct Device {
     /// Sorted.
     pub(crate) groups: Vec<Id>,
     pub(crate) place: Option<Place>,
+    /// The number of its latest log-on among all that this process has applied.
+    log_on: u64,
 }
 
 /// All that is needed to send a request to a device.
@@ -145,6 +147,7 @@ pub(crate) struct Registry {
     by_connection: HashMap<ConnectionId, Vec<DeviceId>>,
     /// For each group, its affiliated users and how many devices each has there.
     affiliated: HashMap<Id, BTreeMap<Id, u32>>,
+    log_ons: u64,
 }
 
 impl Registry {
@@ -185,6 +188,16 @@ impl Registry {
             .filter(move |device| group.is_none_or(|group| device.is_in(group)))
     }
 
+    /// How many log-ons and renewals have been applied.
+    pub(super) fn log_ons(&self) -> u64 {
+        self.log_ons
+    }
+
+    /// Whether a user can be reached by a log-on that came after the first `log_ons`.
+    pub(super) fn has_returned(&self, user: &str, log_ons: u64) -> bool {
+        (self.of_user(user)).any(|device| device.log_on > log_ons && device.binding.flow.is_some())
+    }
+
     /// A group's affiliated users, in order.
     pub(crate) fn affiliated<'a>(&'a self, group: &str) -> impl Iterator<Item = &'a Id> + use<'a> {
         self.affiliated
@@ -218,11 +231,13 @@ impl Registry {
             Some(old) => (Some(old.binding), old.groups, old.place),
             None => (None, Vec::new(), None),
         };
+        self.log_ons += 1;
         let device = Device {
             id,
             binding,
             groups,
             place,
+            log_on: self.log_ons,
         };
         self.by_user
             .entry(device.binding.user.clone())

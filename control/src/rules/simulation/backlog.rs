@@ -1,12 +1,14 @@
 //! A group whose members have fallen behind by more than memory holds.
 
+use std::time::Duration;
+
 use mbcast_signalling::{Ids, Message, SdsSignalling};
 
 use super::server::Server;
 use crate::clock::Time;
 use crate::id::Id;
 use crate::rules::mailbox::WINDOW;
-use crate::rules::{Effect, Outcome, Template};
+use crate::rules::{Effect, Outcome, Template, Ticket};
 use crate::{Config, Group, User};
 
 const GROUP: &str = "sip:crew@x";
@@ -81,6 +83,49 @@ async fn a_failed_read_is_made_again_for_all_who_waited() {
     let retry = server.state.poll_timeout().unwrap();
     assert_eq!(
         drain(&mut server, retry).await,
+        vec![&sent[WINDOW..]; RECIPIENTS]
+    );
+}
+
+#[tokio::test]
+async fn a_failure_on_the_old_way_does_not_keep_one_who_has_returned_waiting() {
+    let (mut server, sent) = behind().await;
+    let copies = server.poll(NOW).await;
+    server.log_on(NOW, &Id::trusted("sip:u0@x"), 0).await;
+    for (_, _, ticket) in copies {
+        (server.state).handle_outcome(NOW, ticket.unwrap(), Outcome::Failed);
+    }
+    let again = server.poll(NOW + Duration::from_secs(1)).await;
+    let again: Vec<_> = again
+        .iter()
+        .map(|(device, copy, _)| (*device, ids_in(copy)))
+        .collect();
+    assert_eq!(
+        again,
+        Vec::from_iter(sent[..WINDOW].iter().map(|ids| (0, *ids)))
+    );
+}
+
+#[tokio::test]
+async fn confirmations_without_answers_end_a_stall() {
+    let (mut server, mut sent) = behind().await;
+    let copies = server.poll(NOW).await;
+    let (later, sender) = (NOW + Duration::from_secs(5), Id::trusted("sip:u4@x"));
+    sent.push(Ids::random());
+    let sds = SdsSignalling::new(later.seconds(), sent[sent.len() - 1]);
+    assert!(
+        server
+            .send(later, (&sender, RECIPIENTS), Some(GROUP), None, sds)
+            .await
+    );
+    for (device, _, ticket) in copies {
+        let Some(Ticket::Delivery { serial, .. }) = ticket else {
+            panic!("{ticket:?}");
+        };
+        (server.state).confirm(later, serial, &Id::trusted(&format!("sip:u{device}@x")));
+    }
+    assert_eq!(
+        drain(&mut server, later).await,
         vec![&sent[WINDOW..]; RECIPIENTS]
     );
 }
