@@ -19,6 +19,11 @@ pub(super) async fn devices(
     _: Holder<VIEWER>,
     Named(user): Named,
 ) -> Result<Json<Value>, Problem> {
+    if (node.cluster.as_ref()).is_some_and(|member| !member.cluster.is_valid()) {
+        return Err(Problem::unavailable(
+            "this node is cut off from the database, and may be behind",
+        ));
+    }
     node.read(|state| {
         state
             .directory

@@ -134,6 +134,10 @@ impl Membership {
         self.cluster.id().get()
     }
 
+    pub(crate) fn served(&self) -> Shares {
+        *self.serving.borrow()
+    }
+
     pub(crate) fn serves(&self, share: Share) -> bool {
         self.serving.borrow().has(share)
     }

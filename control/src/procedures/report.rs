@@ -7,6 +7,7 @@ use mbcast_signalling::{FdDisposition, Ids, Message, Warning, mime};
 use mbcast_sip::Response;
 
 use super::{Contents, Reply};
+use crate::cluster::{Membership, unavailable};
 use crate::id::Id;
 use crate::node::Node;
 use crate::refusal::{Refusal, require};
@@ -72,14 +73,27 @@ pub(crate) async fn record_notification(
         ),
         _ => return Err(Warning::W199.into()),
     };
-    let serial = find(node, ids, user, |state| {
-        state.correlate(kind, ids, user, sender)
-    })
-    .await?;
-    // A copy, as the part would keep its whole request in memory.
-    let part = Bytes::copy_from_slice(part);
-    node.change(|state, now| Ok((state.report(now, serial, user, disposition, part)?, serial)))
+    let served = || node.cluster.as_ref().map(Membership::served);
+    let before = served();
+    let record = async {
+        let serial = find(node, ids, user, |state| {
+            state.correlate(kind, ids, user, sender)
+        })
+        .await?;
+        // A copy, as the part would keep its whole request in memory.
+        let part = Bytes::copy_from_slice(part);
+        node.change(|state, now| Ok((state.report(now, serial, user, disposition, part)?, serial)))
+            .await
+    };
+    // Its communication may have left with a share meanwhile, and a client does not repeat after a 403.
+    record
         .await
+        .map_err(|refusal: Refusal| match refusal.status {
+            403 if served() != before => {
+                unavailable("a share moved while the report was being served")
+            }
+            _ => refusal,
+        })
 }
 
 async fn find(
