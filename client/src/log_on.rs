@@ -17,6 +17,9 @@ use crate::{Config, Error, Event, LogOn, Transport};
 const REGISTRATION: u32 = 600;
 /// Over UDP nothing else shows that the server has restarted, or keeps a NAT open.
 const UDP_REFRESH: Duration = Duration::from_secs(25);
+/// A log-on that got no answer may still take effect at a slow server, after a newer one at another
+/// node. The newer one is therefore made once more after this long.
+const REASSERT: Duration = Duration::from_secs(10);
 
 /// The way to the server during one log-on.
 #[derive(Clone)]
@@ -32,6 +35,8 @@ pub(crate) struct Record {
     call: Option<Uuid>,
     sequence: u32,
     entity_tag: Option<String>,
+    /// Whether the latest request has not been accepted.
+    failed: bool,
     /// The address that was dialled last.
     pub(crate) server: Option<IpAddr>,
 }
@@ -152,6 +157,7 @@ impl Shared {
 
     /// Starts, renews or, unless `on`, ends the log-on.
     async fn authorise(&self, flow: &Flow, on: bool) -> Result<Duration, Error> {
+        let contested = std::mem::replace(&mut self.state.lock().log_on.failed, true);
         let pending = self.endpoint.send(self.authorisation(on), flow);
         let answer = async { pending.await.map_err(Error::sip) };
         let response = accepted(match flow.connection() {
@@ -161,6 +167,7 @@ impl Shared {
         let headers = response.headers();
         {
             let mut state = self.state.lock();
+            state.log_on.failed = false;
             state.log_on.entity_tag = headers.get("SIP-ETag").map(str::to_owned);
             // RFC 3327 §5.3: a proxy stays on the path.
             state.shows_token |= headers.get("Path").is_some();
@@ -173,10 +180,10 @@ impl Shared {
             .unwrap_or(REGISTRATION)
             .clamp(2, REGISTRATION);
         let half = Duration::from_secs((granted / 2).into());
-        Ok(if flow.connection().is_some() {
-            half
-        } else {
-            half.min(UDP_REFRESH).min(self.config.keep_alive)
+        Ok(match flow.connection() {
+            None => half.min(UDP_REFRESH).min(self.config.keep_alive),
+            Some(_) if contested => half.min(REASSERT),
+            Some(_) => half,
         })
     }
 

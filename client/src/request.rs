@@ -11,9 +11,7 @@ use crate::log_on::Link;
 use crate::retry::persist;
 use crate::{Error, Event};
 
-/// How many times a report is tried, each for as long as the client's patience.
-const REPORT_ATTEMPTS: u32 = 10;
-/// Beyond this many unanswered reports, new ones are not repeated. The server asks again.
+/// Beyond this many unanswered reports, new ones are not repeated.
 const MAX_REPORTS: usize = 4096;
 
 pub(crate) fn accepted(response: Response) -> Result<Response, Error> {
@@ -191,7 +189,7 @@ impl Shared {
             };
             let outcome = match outcome {
                 Err(error) if worth_repeating(&error) => {
-                    Box::pin(persist(REPORT_ATTEMPTS, || shared.send(request.clone())))
+                    Box::pin(persist(|| shared.send(request.clone())))
                         .await
                         .map(drop)
                 }

@@ -4,6 +4,10 @@ use std::time::Duration;
 
 use crate::Error;
 
+/// Tries in a row that may fail. Their waits add up to about four minutes, which outlasts a server's
+/// restart or its database's: nothing makes up for a report or a download that is given up.
+pub(crate) const ATTEMPTS: u32 = 40;
+
 /// Waits that grow from 0.1 s to 10 s. Each is random, so that clients do not return in step.
 pub(crate) struct Backoff {
     next: Duration,
@@ -38,13 +42,12 @@ impl Backoff {
     }
 }
 
-/// Tries `work` until it ends in anything but a transient error, at most `attempts` times.
+/// Tries `work` until it ends in anything but a transient error, at most [`ATTEMPTS`] times.
 pub(crate) async fn persist<T, F: Future<Output = Result<T, Error>>>(
-    attempts: u32,
     mut work: impl FnMut() -> F,
 ) -> Result<T, Error> {
     let mut backoff = Backoff::new();
-    for _ in 1..attempts {
+    for _ in 1..ATTEMPTS {
         match work().await {
             Err(error) if error.is_transient() => tracing::debug!(%error, "trying again"),
             outcome => return outcome,

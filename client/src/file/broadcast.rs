@@ -8,7 +8,7 @@ use mbcast_signalling::{Body, MbmsDownload, mime};
 use tokio::time::{Instant, timeout_at};
 
 use super::SharedReceiver;
-use super::download::{ATTEMPTS, Download, Fetched};
+use super::download::{Download, Fetched};
 use crate::Error;
 use crate::client::{Shared, blocking};
 use crate::radio::{Packet, Subscription};
@@ -131,10 +131,7 @@ impl Broadcast {
             .id
             .ok_or(Error::protocol("no description of the file was received"))?;
         let (url, headers) = download.source()?;
-        persist(ATTEMPTS, || {
-            receiver.repair(id, download.shared.http(), &url, &headers)
-        })
-        .await?;
+        persist(|| receiver.repair(id, download.shared.http(), &url, &headers)).await?;
         let repaired = self.feed(&receiver, watch, Vec::new()).await?;
         repaired
             .outcome

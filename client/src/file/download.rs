@@ -15,12 +15,10 @@ use tokio_util::sync::CancellationToken;
 use super::broadcast::Broadcast;
 use super::staging::{Staging, digest, publish};
 use crate::client::{Shared, blocking};
-use crate::retry::Backoff;
+use crate::retry::{ATTEMPTS, Backoff};
 use crate::{Error, Event, FileOffer, Urgency, web};
 
 const MAX_DOWNLOADS: usize = 64;
-/// Requests in a row that may bring nothing. With their waits, they outlast a server's restart.
-pub(super) const ATTEMPTS: u32 = 10;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A file that has arrived whole.

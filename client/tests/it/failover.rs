@@ -32,7 +32,7 @@ async fn a_request_follows_the_client_past_busy_and_lost_servers() {
 }
 
 #[tokio::test]
-async fn a_server_that_accepts_and_says_nothing_is_left() {
+async fn a_server_that_accepts_and_says_nothing_is_left_and_overruled() {
     let frozen = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let mut script = Script::start().await;
     let mut config = script.config();
@@ -42,6 +42,8 @@ async fn a_server_that_accepts_and_says_nothing_is_left() {
     config.patience = Duration::from_secs(600);
     let (client, _events) = script.connect(config).await;
     assert!(client.is_connected());
+    // The frozen server could yet act on its copy. The usual renewal would take five minutes.
+    script.log_on().await;
 }
 
 #[tokio::test]
