@@ -24,5 +24,6 @@ need_apt() {
 need_pip() {
     [ -x "$VENV/bin/pip" ] || python3 -m venv "$VENV"
     hash -r
-    "$VENV/bin/pip" install --quiet --disable-pip-version-check "$@"
+    "$VENV/bin/pip" install --quiet --disable-pip-version-check \
+        --constraint "$(dirname "${BASH_SOURCE[0]}")/constraints.txt" "$@"
 }
