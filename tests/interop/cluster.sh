@@ -13,6 +13,7 @@ pg_control() {
 
 # start_postgres: starts the server, making it the first time. Sets DATABASE_URL and PG_PORT.
 # PG_AUTH=scram-sha-256 is what real servers use, but an unoptimised build is slow to connect by it.
+# PG_FSYNC=on is for benchmarks: the checks crash only processes, which loses nothing that was written.
 start_postgres() {
     if [ -z "${PG_HOME:-}" ]; then
         need_apt postgresql
@@ -26,7 +27,7 @@ start_postgres() {
         as_postgres "$PG_BIN/initdb" --pgdata "$PG_HOME/data" --username mbcast --pwfile "$PG_HOME/password" \
             --auth "${PG_AUTH:-md5}" --encoding UTF8 --locale C.UTF-8 --no-sync >/dev/null
         printf '%s\n' "listen_addresses = '127.0.0.1'" "port = $PG_PORT" "unix_socket_directories = ''" \
-            "max_connections = 300" >>"$PG_HOME/data/postgresql.conf"
+            "max_connections = 300" "fsync = ${PG_FSYNC:-off}" >>"$PG_HOME/data/postgresql.conf"
         export DATABASE_URL=postgres://mbcast:$PG_PASSWORD@127.0.0.1:$PG_PORT/postgres
     fi
     pg_control start || fail "PostgreSQL did not start: $(tail -n 5 "$PG_HOME/log")"

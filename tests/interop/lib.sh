@@ -45,6 +45,10 @@ own_network() {
     ip link set lo up
 }
 
+# For tshark: it claims these protocols' ports, which the kernel may hand to any connection.
+# shellcheck disable=SC2034
+NOT_BY_PORT=(--disable-protocol={ams,cbsp,ecatf,enip,irc,pcp,pmproxy})
+
 port_open() {
     (exec 3<>"/dev/tcp/127.0.0.1/$1")
 }

@@ -1,6 +1,5 @@
 """Kills, freezes and stops the node that is the BM-SC, while a file and two bearers are on air."""
 
-import itertools
 import json
 import os
 import shutil
@@ -16,6 +15,7 @@ from typing import Any
 
 from nodes import Node, Reply, mbcast, objects, request, shell, until
 from scripted_diameter import PATIENCE, Script, base, expect, run, tgpp, values
+from turns import turns
 
 MB2, ACTION, NOTIFICATION = 16777335, 8388662, 8388663
 START, UPDATE = 0, 2
@@ -48,15 +48,15 @@ class Air(threading.Thread):
                 self.mouth.sendto(packet, ("127.0.0.1", self.receiver_port))
 
     def turns(self) -> list[list[tuple[float, int]]]:
-        return [list(turn) for _, turn in itertools.groupby(self.senders[:], lambda sent: sent[1])]
+        return list(turns(self.senders[:]))
 
     def await_turn(self, number: int, after: str) -> None:
         """Waits for the next sender, and checks that no earlier one has come back."""
         until("a sender", lambda: len(self.turns()) > number and len(self.turns()[-1]) > 20)
-        turns = self.turns()
-        assert len(turns) == number + 1, f"two senders took turns: {[turn[0] for turn in turns]}"
+        seen = self.turns()
+        assert len(seen) == number + 1, f"two senders took turns: {[turn[0] for turn in seen]}"
         if number:
-            print(f"{after}: the file was off the air for {turns[-1][0][0] - turns[-2][-1][0]:.1f} s")
+            print(f"{after}: the file was off the air for {seen[-1][0][0] - seen[-2][-1][0]:.1f} s")
 
     def expect_forwarding(self, response: list[Any]) -> None:
         [(_, address)], [port] = (values(response, RESPONSE, name) for name in ("BMSC-Address", "BMSC-Port"))

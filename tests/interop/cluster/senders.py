@@ -1,10 +1,12 @@
 """Finds bearers with two senders, in a capture of MB2-U and of the BM-SC's downlink.
 
-Reads tshark's fields from standard input: source address and port, destination port, payload.
+Reads tshark's fields from standard input: time, source address and port, destination port, payload.
 """
 
 import sys
 from collections import defaultdict
+
+from turns import turns
 
 Sender = tuple[str, str]
 
@@ -32,24 +34,24 @@ def bearer_of(packet: bytes, on_downlink: bool) -> str | None:
 def main() -> int:
     a, b, c = ("a", "1"), ("b", "1"), ("c", "1")
     assert takes_turns([a, b, c, a, b]) and not takes_turns([a, b, a, c, a])
+    assert [len(turns(list(enumerate(heard)))) for heard in ("abab", "abaabb", "ababab")] == [2, 4, 4]
 
     downlink, shares = sys.argv[1], int(sys.argv[2])
-    runs: dict[str, list[Sender]] = defaultdict(list)
-    packets = 0
+    heard: dict[str, list[tuple[float, Sender]]] = defaultdict(list)
     for line in sys.stdin:
-        address, port, to, payload = line.rstrip("\n").split("\t")
+        time, address, port, to, payload = line.rstrip("\n").split("\t")
         bearer = bearer_of(bytes.fromhex(payload), to == downlink)
         if bearer is not None:
-            packets += 1
-            if runs[bearer][-1:] != [(address, port)]:
-                runs[bearer].append((address, port))
+            heard[bearer].append((float(time), (address, port)))
 
+    packets = sum(map(len, heard.values()))
+    runs = {bearer: [turn[0][1] for turn in turns(sent)] for bearer, sent in heard.items()}
     shared = [bearer for bearer, senders in runs.items() if takes_turns(senders)]
     changes = sum(len(senders) - 1 for senders in runs.values())
     print(f"{packets} packets on {len(runs)} bearers, {changes} changes of sender")
     for bearer in shared:
         print(f"{bearer} had two senders: {runs[bearer][:12]}")
-    unseen = [share for share in range(shares) if len(runs[f"share {share} on MB2-U"]) < 2]
+    unseen = [share for share in range(shares) if len(runs.get(f"share {share} on MB2-U", [])) < 2]
     if unseen:
         print(f"the shares {unseen} were never seen to change sender")
     return 1 if shared or unseen else 0
