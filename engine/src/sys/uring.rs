@@ -17,7 +17,7 @@ use super::buffer_ring::BufferRing;
 use super::message::{self, CONTROL_LEN, NAME_LEN, Parts, SEND_FLAGS, SENDS_PER_CALL};
 use crate::shard::{Batch, Home, Input, Interest, Request, Shard, Token};
 
-/// Small enough that the rings, which count as locked memory, fit a limit of 64 KiB.
+/// Small enough that the rings, which some kernels count as locked memory, fit a limit of 64 KiB.
 const SUBMISSIONS: u32 = 128;
 const COMPLETIONS: u32 = 1024;
 const LOCKED_KIB: u64 = 40;
