@@ -240,7 +240,9 @@ pub(super) fn deliver(
                         report(outcome_of(&answer))
                     });
             }
-            None => report(Outcome::Failed),
+            // The owner may have read of a log-on before this node has applied it. If the device
+            // has left instead, the owner hears so and stops trying.
+            None => report(Outcome::Busy),
         }
     }
     Ok(())
